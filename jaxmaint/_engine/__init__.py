@@ -1,0 +1,1 @@
+"""Bellman steps, evaluation, iteration and derivatives. Knows no model."""

@@ -1,0 +1,100 @@
+"""What every model offers to users, and the hooks through which the verbs reach it."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxmaint._engine.solution import Options, Solution
+from jaxmaint._errors import unknown
+from jaxmaint._models.conditions import Condition
+from jaxmaint._models.source import Source
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether no leaf is being traced by `jit`, `vmap` or a derivative."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Life(NamedTuple):
+    """One sampled history from a new unit: a step is a period, or an event in continuous time."""
+
+    cost: Float[Array, ""]  # discounted total over the whole run
+    time: Float[Array, " steps"]  # NaN for steps that the run did not need
+    state: dict[str, Array]  # as found: "condition", "repairs" or "age", each [steps]
+    action: Int[Array, " steps"]  # indexes the model's `actions`
+    spend: Float[Array, " steps"]  # not discounted
+
+
+class Model(eqx.Module):
+    """Anything that the verbs take."""
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> dict[str, Any]:
+        """The continuous parameters, by name."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed."""
+        for name in changes:
+            if name not in self.parameters:
+                raise unknown("parameter", name, self.parameters)
+        return self._replace(changes)
+
+    @abc.abstractmethod
+    def _replace(self, changes: dict[str, Any]) -> Self:
+        """`replace`, for names that are known to exist."""
+
+    @abc.abstractmethod
+    def _built(self) -> "Family":
+        """The model that these parameters describe."""
+
+
+class Family(Model):
+    """A kind of model with its own equations. Model files find it by its `kind`."""
+
+    kind: ClassVar[str]
+    _methods: ClassVar[Sequence[str]]  # what `solve` accepts as `method`
+
+    def _replace(self, changes: dict[str, Any]) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def _built(self) -> Self:
+        return self
+
+    @classmethod
+    @abc.abstractmethod
+    def _from_source(cls, source: Source) -> Self:
+        """Read the model from a file's keys. Runs again, traced, whenever a parameter changes."""
+
+    @abc.abstractmethod
+    def _validate(self) -> None:
+        """Raise `ModelError` for bad values. Called on concrete models only."""
+
+    @abc.abstractmethod
+    def _solve(self, options: Options, terminal_cost: Any) -> Solution:
+        """The optimum. Bad values give a status; the caller blanks the numbers or raises."""
+
+    @abc.abstractmethod
+    def _evaluate(self, policy: Any, options: Options, terminal_cost: Any) -> Solution:
+        """The cost of `policy`, failing as `_solve` does."""
+
+    @abc.abstractmethod
+    def _sample_life(self, policy: Any, key: PRNGKeyArray, periods: Any) -> Life:
+        """Play the model's own story, without the solver's arrays. Traceable."""
+
+    def _conditions(self, solution: Solution) -> list[Condition]:
+        """The paper's conditions, each with its verdict."""
+        return []
+
+    def _structure(self, solution: Solution) -> dict[str, Any]:
+        """What the policy really looks like, as plain data that JSON can hold."""
+        return {}
+
+    @abc.abstractmethod
+    def _rule(self, solution: Solution) -> list[str]:
+        """The policy in words and in the model's own names, a clause a line."""

@@ -1,0 +1,83 @@
+"""Turning what users pass into arrays, and naming the first entry that is wrong."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmaint._engine.rows import ROW_TOLERANCE
+from jaxmaint._errors import ModelError
+
+
+def as_numbers(field: str, given: Any) -> Any:
+    """`given` as floats. Host data stays NumPy float64, so nothing is rounded before a solve."""
+    try:
+        if isinstance(given, jax.Array) and not jnp.iscomplexobj(given):
+            return given if given.dtype == jnp.result_type(float) else given.astype(float)
+        if isinstance(given, list | tuple) and any(
+            isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)
+        ):
+            return jnp.asarray(given, dtype=float)
+        plain = np.asarray(given)
+        if plain.dtype.kind not in "biufO" or (plain.dtype.kind == "O" and None in plain):
+            raise TypeError
+        return np.array(plain, dtype=np.float64)[()]
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(
+            f"{field} must be a number or a rectangular array of numbers (inf forbids a choice), "
+            f"not {repr(given)[:80]}."
+        ) from None
+
+
+def require_shape(field: str, array: Any, scalar: bool = True, **axes: int) -> None:
+    """Refuse any shape but that of `axes`, or a scalar that broadcasts to it."""
+    shape, wanted = np.shape(array), tuple(axes.values())
+    if shape == wanted or (scalar and shape == ()):
+        return
+    full = f"{field}[{', '.join(axes)}] with shape {wanted}"
+    options = "a number" if not axes else f"a number or {full}" if scalar else full
+    raise ModelError(f"{field} has shape {shape}, but must be {options}.")
+
+
+def refuse(field: str, bad: Bool[np.ndarray, "..."], values: Any, why: str) -> None:
+    """Raise for the first true entry of `bad`. `why` may hold `{}` for the value."""
+    if not np.any(bad):
+        return
+    index = np.unravel_index(np.argmax(bad), np.shape(bad))
+    value = np.broadcast_to(values, np.shape(bad))[index]
+    place = f"{field}[{', '.join(map(str, index))}]" if index and np.ndim(values) else field
+    raise ModelError(f"{place} {why.format(f'{value:.10g}')}.")
+
+
+def require_costs(field: str, costs: Any, applies: Any = True) -> None:
+    """Refuse NaN and -inf wherever the cost applies."""
+    costs = np.asarray(costs)
+    why = "is {}, but a cost must be a number, or inf to forbid the choice"
+    refuse(field, ~(costs > -np.inf) & applies, costs, why)
+
+
+def require_rows(field: str, rows: Float[np.ndarray, "... j"], applies: Any = True) -> None:
+    """Refuse a row that applies and is not a probability distribution."""
+    rows = np.asarray(rows, dtype=np.float64)
+    applies = np.broadcast_to(applies, rows.shape[:-1])
+    why = "is {}, but a probability must lie in [0, 1]"
+    refuse(field, ~(rows >= 0) & applies[..., None], rows, why)
+    sums = np.sum(rows, axis=-1, where=applies[..., None])
+    why = f"sums to {{}}, but a row of probabilities must sum to 1 within {ROW_TOLERANCE:g}"
+    refuse(field, ~(abs(sums - 1) <= ROW_TOLERANCE) & applies, sums, why)
+
+
+def as_names(field: str, names: Sequence[Any] | None, count: int) -> tuple[str, ...]:
+    """`count` distinct labels, "0", "1", ... if none are given."""
+    if names is None:
+        return tuple(map(str, range(count)))
+    if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
+        raise ModelError(f"{field} must be a list of {count} names, not {repr(names)[:80]}.")
+    labels = tuple(map(str, names))
+    if len(set(labels)) < count:
+        twice = next(label for label in labels if labels.count(label) > 1)
+        raise ModelError(f"{field} has the name {twice!r} twice.")
+    return labels

@@ -1,0 +1,119 @@
+"""The two verbs that every other one builds on."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+
+from jaxmaint._engine.failure import blank_unless
+from jaxmaint._engine.solution import Options, Solution, Status
+from jaxmaint._errors import ModelError, SolveError, unknown
+from jaxmaint._models.base import Family, Model, is_concrete
+
+
+def solve(
+    model: Model | Sequence[Model],
+    *,
+    method: str = "auto",
+    horizon: int | None = None,
+    terminal_cost: Any = 0,
+    tol: float | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """The policy of least cost, with values that lie within `error_bound` of the optimum.
+
+    Works under `jit`, `vmap`, `grad`, `jvp` and `hessian`, in any nesting. There nothing raises:
+    a member that fails has `ok` false, a status, and NaN for its numbers and their derivatives.
+
+    Args:
+        model: Any model; with a horizon, also a sequence of models, one per period.
+        method: "auto", "policy-iteration", "value-iteration", "modified-policy-iteration",
+            "linear-programming" or "control-limit". The last two do not trace.
+        horizon: The number of periods to plan for. `None` is for ever.
+        terminal_cost: The cost of each state at the horizon, or one number for all.
+        tol: The error allowed, relative to the largest value: 1e-9 by default, 1e-5 in float32.
+        max_steps: The most iterations to take.
+
+    Raises:
+        ModelError: for bad concrete input.
+        SolveError: if a concrete solve does not converge.
+    """
+    family, options = _prepare(model, Options(method, horizon, tol, max_steps))
+    if method not in family._methods:
+        raise unknown(f"method for {family.kind} models", method, family._methods)
+    return _conclude(family._solve(options, terminal_cost), family, (model, terminal_cost))
+
+
+def evaluate(
+    model: Model | Sequence[Model],
+    policy: Any,
+    *,
+    method: str = "auto",
+    horizon: int | None = None,
+    terminal_cost: Any = 0,
+    tol: float | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """The cost of following `policy`, with `error_bound` measured from that policy's true values.
+
+    For a discrete model `policy` holds an action index or name for each state, with the period
+    leading if it changes over a horizon. For `RepairLimit` it is a dict with `age_limit` and,
+    optionally, a `repair_limit` function. The options are those of `solve`.
+    """
+    family, options = _prepare(model, Options(method, horizon, tol, max_steps))
+    if method not in family._methods:
+        raise unknown(f"method for {family.kind} models", method, family._methods)
+    solution = family._evaluate(policy, options, terminal_cost)
+    return _conclude(solution, family, (model, terminal_cost, policy))
+
+
+def built(model: Any) -> Family:
+    """The model that `model` describes, refusing anything that is not one."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a model, not {repr(model)[:80]}. jm.load reads a model file, and "
+            "jm.example gives a ready one."
+        )
+    return model._built()
+
+
+def _prepare(model: Model | Sequence[Model], options: Options) -> tuple[Any, Options]:
+    for name in ("horizon", "max_steps"):
+        count = getattr(options, name)
+        whole = isinstance(count, numbers.Integral) and not isinstance(count, bool)
+        if count is not None and not (whole and 1 <= count < 2**31):
+            raise ModelError(f"{name} is {count!r}, but must be a whole number of 1 or more.")
+    tol = options.tol
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < math.inf):
+        raise ModelError(f"tol is {tol!r}, but must be a positive number.")
+    if not isinstance(model, list | tuple):
+        return built(model), options
+    from jaxmaint._models.schedule import Schedule
+
+    schedule = Schedule([built(period) for period in model], options.horizon)
+    return schedule, options._replace(horizon=len(model))
+
+
+def _conclude(solution: Solution, family: Family, inputs: Any) -> Solution:
+    if not is_concrete((solution, inputs)):
+        return blank_unless(solution.ok, solution, inputs)
+    status = Status(int(solution.status))
+    if status is Status.OK:
+        return eqx.tree_at(lambda s: s.status, solution, status)
+    family._validate()
+    if status in _BAD_INPUT:
+        raise ModelError(status.message)
+    raise SolveError(f"Not solved after {int(solution.steps)} steps. {status.message}", status)
+
+
+_BAD_INPUT = {
+    Status.INVALID_COST,
+    Status.INVALID_PROBABILITY,
+    Status.INVALID_DISCOUNT,
+    Status.NO_ALLOWED_ACTION,
+    Status.PAYING_LOOP,
+    Status.INVALID_POLICY,
+    Status.INVALID_HAZARD,
+}
