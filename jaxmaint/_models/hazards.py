@@ -1,0 +1,63 @@
+"""The built-in hazards: failures per unit of time, as a function of age."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmaint._models.fields import as_numbers
+
+
+class Hazard(eqx.Module):
+    """A hazard whose fields are its parameters."""
+
+    @abc.abstractmethod
+    def __call__(self, age: ArrayLike) -> Float[Array, "..."]:
+        """The hazard at `age`."""
+
+    @abc.abstractmethod
+    def cumulative(self, age: ArrayLike) -> Float[Array, "..."]:
+        """H(age), the integral of the hazard from 0. Survival is exp(-H)."""
+
+
+class Weibull(Hazard):
+    """H(t) = (t / scale) ** shape. The hazard rises if shape > 1 and falls if shape < 1."""
+
+    shape: Any
+    scale: Any
+
+    def __init__(self, shape: Any, scale: Any) -> None:
+        self.shape = as_numbers("Weibull shape", shape)
+        self.scale = as_numbers("Weibull scale", scale)
+
+    def __call__(self, age: ArrayLike) -> Float[Array, "..."]:
+        return self.shape / self.scale * self._power(age, self.shape - 1)
+
+    def cumulative(self, age: ArrayLike) -> Float[Array, "..."]:
+        return self._power(age, self.shape)
+
+    def _power(self, age: ArrayLike, exponent: Any) -> Float[Array, "..."]:
+        # Age 0 is kept out of the logarithm, so that derivatives stay finite there.
+        new = jnp.asarray(age) == 0
+        power = jnp.exp(exponent * (jnp.log(jnp.where(new, 1.0, age)) - jnp.log(self.scale)))
+        limit = jnp.where(exponent > 0, 0.0, jnp.where(exponent < 0, jnp.inf, 1.0))
+        return jnp.where(new, limit, power)
+
+
+class Gompertz(Hazard):
+    """H(t) = shape × (exp(rate × t) - 1)."""
+
+    shape: Any
+    rate: Any
+
+    def __init__(self, shape: Any, rate: Any) -> None:
+        self.shape = as_numbers("Gompertz shape", shape)
+        self.rate = as_numbers("Gompertz rate", rate)
+
+    def __call__(self, age: ArrayLike) -> Float[Array, "..."]:
+        return self.shape * self.rate * jnp.exp(self.rate * jnp.asarray(age))
+
+    def cumulative(self, age: ArrayLike) -> Float[Array, "..."]:
+        return self.shape * jnp.expm1(self.rate * jnp.asarray(age))
