@@ -1,0 +1,135 @@
+"""The names that a model file's formulas may use, and linking a formula to them."""
+
+import graphlib
+import math
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from jaxmaint._errors import ModelError, unknown
+from jaxmaint._files import limits
+from jaxmaint._files.formula import Formula, Step, constant, is_name, parse
+from jaxmaint._files.program import Program
+from jaxmaint._files.text import shown
+
+OWN_KEYS = ("format", "kind", "parameters", "formulas")
+
+
+def is_file(value: Any) -> bool:
+    """Whether a value is `{ file = ... }`."""
+    return isinstance(value, dict) and isinstance(value.get("file"), str)
+
+
+def as_formula(key: str, value: Any) -> Formula:
+    """The formula for text, a number, or null, which forbids a choice."""
+    if isinstance(value, str):
+        return parse(key, value)
+    if value is None:
+        return constant(key, math.inf)
+    if type(value) not in (int, float):
+        found = "has no value" if value == {} else f"is {shown(value)}"
+        raise ModelError(f"{key} {found}, but must be a number or a formula.")
+    if isinstance(value, int) and abs(value) > 1e308:
+        raise ModelError(f"{key} is too large. Write inf to forbid a choice.")
+    return constant(key, float(value))
+
+
+class Scope:
+    """Everything that a formula can name, by its dotted key in the file.
+
+    `wear` is `parameters.wear`, `formulas.wear` or a top-level key, and `patch.cost` is
+    `actions.patch.cost`. A list of labels stands for its length.
+    """
+
+    def __init__(self, document: dict[str, Any]) -> None:
+        self._written: dict[str, Any] = {}
+        self._keys: dict[str, str] = {}
+        self._parsed: dict[str, Formula] = {}
+        fields = {key: value for key, value in document.items() if key not in OWN_KEYS}
+        for key, value in _flatten(fields, ""):
+            self._written[key] = value
+            self._keys[".".join(key.split(".")[-2:])] = key
+        for table in ("parameters", "formulas"):
+            entries = document.get(table, {})
+            if not isinstance(entries, dict):
+                raise ModelError(f"{table} must be a table of names, not {shown(entries)}.")
+            limits.require_within(limits.FORMULAS, len(entries), f"[{table}]", "names")
+            for name, value in entries.items():
+                self._define(table, name, value)
+        self._order([f"formulas.{name}" for name in document.get("formulas", {})])
+
+    def link(self, formula: Formula, indices: Collection[str] = ()) -> Program:
+        """The program for `formula`, in a field with these index names."""
+        order = [key for key in self._order(self._uses(formula)) if key != formula.key]
+        inputs = tuple(key for key in order if key.startswith("parameters."))
+        parts = [self._formula(key) for key in order if not key.startswith("parameters.")]
+        linked, indexed = [], set(indices)
+        for part in [*parts, formula]:
+            steps = tuple(self._resolve(part, step, indices) for step in part.steps)
+            linked.append(part._replace(steps=steps))
+            if any(step.operation == "name" and step.detail in indexed for step in steps):
+                indexed.add(part.key)
+        named = {step.detail for part in linked for step in part.steps if step.operation == "name"}
+        used = tuple(index for index in indices if index in named)
+        scalars = tuple(part.key for part in parts if part.key not in indexed)
+        return Program(tuple(linked), inputs, used, scalars)
+
+    def _define(self, table: str, name: str, value: Any) -> None:
+        key = f"{table}.{name}"
+        if not is_name(name) or name == "self":
+            raise ModelError(
+                f"{shown(name)} under [{table}] cannot be a name. Use letters, digits and _, start "
+                "with a letter, and avoid and, or, not, inf and self."
+            )
+        if name in self._keys:
+            raise ModelError(f"{name} is defined twice, as {self._keys[name]} and as {key}.")
+        self._written[key], self._keys[name] = value, key
+
+    def _formula(self, key: str) -> Formula:
+        if key not in self._parsed:
+            value = self._written[key]
+            is_size = isinstance(value, list) and not key.startswith("formulas.")
+            self._parsed[key] = as_formula(key, len(value) if is_size else value)
+        return self._parsed[key]
+
+    def _uses(self, formula: Formula) -> list[str]:
+        names = (step.detail for step in formula.steps if step.operation in ("name", "lookup"))
+        return [self._keys[name] for name in dict.fromkeys(names) if name in self._keys]
+
+    def _order(self, keys: list[str]) -> list[str]:
+        """`keys` and all that they use, each after what it uses."""
+        graph: dict[str, list[str]] = {}
+        while keys:
+            if (key := keys.pop()) not in graph:
+                is_leaf = key.startswith("parameters.")
+                graph[key] = [] if is_leaf else self._uses(self._formula(key))
+                keys += graph[key]
+        try:
+            return list(graphlib.TopologicalSorter(graph).static_order())
+        except graphlib.CycleError as error:
+            cycle = " uses ".join(error.args[1][::-1][:12])
+            raise ModelError(f"A formula depends on itself: {cycle}.") from None
+
+    def _resolve(self, formula: Formula, step: Step, indices: Collection[str]) -> Step:
+        if step.operation not in ("name", "lookup"):
+            return step
+        name, key = step.detail, self._keys.get(step.detail)
+        if name in indices and key:
+            formula.fail(step.start, f"{name} is both an index here and {key}. Rename that key.")
+        if step.operation == "lookup" and (key or name in indices):
+            if not (key or "").startswith("parameters."):
+                formula.fail(step.start, "Only a list under [parameters] can be indexed.")
+        elif name in indices:
+            return step
+        if key:
+            return step._replace(detail=key)
+        if name != "pi" or step.operation == "lookup":
+            formula.fail(step.start, unknown("name", name, [*indices, *self._keys]))
+        return step._replace(operation="number", detail=math.pi)
+
+
+def _flatten(table: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if not isinstance(value, dict):
+            yield prefix + key, value
+        elif not is_file(value):
+            yield from _flatten(value, f"{prefix}{key}.")
