@@ -175,14 +175,12 @@ class _Layout:
             raise ModelError(f"{key} names a file, but the model has no folder to find it in.")
         path = self.folder / reference["file"].replace("\\", "/")
         labels = [self.axes[name] for name in rest]
-        options = {
-            "sheet": reference.get("sheet"),
-            "probabilities": self.key.rpartition(".")[2] in _PROBABILITY_FIELDS,
-        }
+        sheet = reference.get("sheet")
+        probabilities = self.key.rpartition(".")[2] in _PROBABILITY_FIELDS
         with located(key):
             if len(rest) == 1:
-                return read_vector(path, labels[0], **options)
-            return read_matrix(path, labels[0], labels[1], **options)
+                return read_vector(path, labels[0], sheet=sheet)
+            return read_matrix(path, *labels, probabilities=probabilities, sheet=sheet)
 
 
 def _is_plain(entry: Any) -> bool:

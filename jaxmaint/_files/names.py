@@ -23,6 +23,11 @@ def fold(label: Any) -> str:
     return str(int(whole[1])) if (whole := _WHOLE.fullmatch(text)) else text
 
 
+def fold_header(name: Any) -> str:
+    """As `fold`, with "Repair cost" equal to "repair_cost"."""
+    return fold(label_of(name).replace("_", " "))
+
+
 class Labels:
     """Finds a label by its name or its index.
 

@@ -86,11 +86,16 @@ def decode(data: bytes, name: str) -> str:
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ModelError(f"{name} is not a text file: it holds NUL bytes.")
-    if not text.isascii():
-        for character in _SPACES + _INVISIBLE:
-            text = text.replace(character, " " if character in _SPACES else "")
-        text = unicodedata.normalize("NFC", text)
-    return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
+    return plain_spaces(re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text)
+
+
+def plain_spaces(text: str) -> str:
+    """`text` without the differences that no one can see."""
+    if text.isascii():
+        return text
+    for character in _SPACES + _INVISIBLE:
+        text = text.replace(character, " " if character in _SPACES else "")
+    return unicodedata.normalize("NFC", text)
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

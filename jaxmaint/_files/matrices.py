@@ -1,0 +1,247 @@
+"""Matrices, vectors and policy grids from a table, with labels in any order or with none."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmaint._engine.rows import ROW_TOLERANCE
+from jaxmaint._errors import ModelError
+from jaxmaint._files.cells import Cells, read_cells
+from jaxmaint._files.headers import is_total
+from jaxmaint._files.names import Labels, fold, label_of
+from jaxmaint._files.numerals import is_number, numeral, parse_numbers
+from jaxmaint._files.text import FilePath, located, notice, shown
+
+_Axis = Sequence[str] | None
+_MOST_ROUNDING = 0.05  # however many entries a row has
+
+
+def read_matrix(
+    path: FilePath,
+    rows: _Axis = None,
+    columns: _Axis = None,
+    *,
+    probabilities: bool = False,
+    sheet: str | None = None,
+) -> np.ndarray:
+    """float64 numbers in the order of `rows` and `columns`; `None` takes an axis from the file.
+
+    With `probabilities`, a blank is 0, and each row sums to 1 or is all zeros: a row that misses
+    by no more than its rounding is rescaled with a notice, and any other is refused.
+    """
+    cells = read_cells(path, expected=[*(rows or ()), *(columns or ())], sheet=sheet)
+    return _numbers(_Grid(cells, rows, columns, _is_entry).body(), probabilities)
+
+
+def read_vector(path: FilePath, labels: _Axis = None, *, sheet: str | None = None) -> np.ndarray:
+    """As `read_matrix`, for one row or one column of numbers."""
+    cells = read_cells(path, expected=labels or (), sheet=sheet, header=True)
+    return _numbers(_line(cells, labels, _is_entry), False)[:, 0]
+
+
+def read_grid(
+    path: FilePath, choices: Sequence[str], rows: Sequence[str], columns: _Axis = None
+) -> np.ndarray:
+    """Where in `choices` each cell lies, for a policy laid out as `rows` by `columns`.
+
+    Cells are names or indices. Without `columns` the file is one row or one column.
+    """
+    known = Labels(choices)
+    cells = read_cells(path, expected=[*rows, *(columns or ())])
+
+    def is_entry(cell: Any) -> bool:
+        return known.get(cell) is not None
+
+    body = _Grid(cells, rows, columns, is_entry).body() if columns else _line(cells, rows, is_entry)
+    found = np.empty(body.values.shape, dtype=int)
+    for (row, column), cell in np.ndenumerate(body.values):
+        with located(_place(body, row, column)):
+            found[row, column] = known.position(cell, "action")
+    return found if columns else found[:, 0]
+
+
+def _is_entry(cell: Any) -> bool:
+    return cell != "" and numeral(cell) is not None
+
+
+def _place(body: Cells, row: int, column: int) -> str:
+    return f"{body.place(row)}, column {body.columns[column] + 1}"
+
+
+def _line(cells: Cells, labels: _Axis, is_entry: Callable[[Any], bool]) -> Cells:
+    """One row or one column of entries, as a column."""
+    height, width = cells.values.shape
+    count = len(labels) if labels else max(height, width) - 1
+    if width >= count > height or (width > 2 and width >= count):
+        row = _Grid(cells, 1, labels, is_entry).body()
+        lines = np.repeat(row.lines, row.values.size)
+        return Cells(row.name, row.values.T, lines, row.columns[:1], row.separator)
+    return _Grid(cells, labels, 1, is_entry).body()
+
+
+class _Grid:
+    """Tells titles, notes and labels from entries. An axis is labels, a length, or unknown."""
+
+    def __init__(
+        self, cells: Cells, rows: _Axis | int, columns: _Axis | int, is_entry: Callable[[Any], bool]
+    ) -> None:
+        self.rows, self.columns, self.is_entry = rows, columns, is_entry
+        self.height, self.width = (
+            axis if axis is None or isinstance(axis, int) else len(axis) for axis in (rows, columns)
+        )
+        self.names = {
+            fold(label) for axis in (rows, columns) if isinstance(axis, Sequence) for label in axis
+        }
+        self.cells = self.without_margins(cells)
+
+    def body(self) -> Cells:
+        values = self.cells.values
+        corner = values[0, 0]
+        top = self.is_labels(values[0, 1:]) or self.height == len(values) - 1
+        side = self.is_labels(values[1:, 0]) or self.width == values.shape[1] - 1
+        if not self.is_entry(corner) and not (top or side):
+            top, side = self.height != len(values), self.width != values.shape[1]
+        elif not self.is_entry(corner):
+            top, side = top or self.height is None, side or self.width is None
+        if self.height == len(values) and side and any(map(self.is_entry, values[0, 1:])):
+            top = False
+        if self.width == values.shape[1] and any(map(self.is_entry, values[1:, 0])):
+            side = False
+        body = self.cells.take(slice(int(top), None), slice(int(side), None))
+        across, down = values[0, int(side) :], values[int(top) :, 0]
+        if top and side and corner != "" and values[0, -1] == "":
+            across = values[0, :-1]  # R writes no corner cell
+        height, width = body.values.shape
+        if (self.height or height, self.width or width) != (height, width) or not body.values.size:
+            turned = (self.height, self.width) == (width, height)
+            raise ModelError(
+                f"{body.name} has {height} × {width} entries, not counting labels, but needs "
+                f"{self.height or 'some'} × {self.width or 'some'}."
+                + (" It may be transposed." if turned else "")
+            )
+        rows = self.order(down, self.rows, "row") if side else np.arange(height)
+        columns = self.order(across, self.columns, "column") if top else np.arange(width)
+        if top and side and sorted(map(fold, down)) == sorted(map(fold, across)):
+            same = Labels([label_of(cell) for cell in across], indices=False)
+            if self.rows is None or self.rows == self.columns:
+                columns = np.array([same.position(cell, "column") for cell in down[rows]])
+        return body.take(rows, columns)
+
+    def is_labels(self, line: np.ndarray) -> bool:
+        filled = [cell for cell in line if cell != ""]
+        return bool(filled) and 2 * sum(map(self.is_entry, filled)) < len(filled)
+
+    def without_margins(self, cells: Cells) -> Cells:
+        """Drop titles above, notes below, and a row or column of totals."""
+
+        def is_margin(row: np.ndarray) -> bool:
+            filled = [cell for cell in row if cell != ""]
+            if is_total(filled[0]) and fold(filled[0]) not in self.names:
+                return True
+            if any(self.is_entry(cell) or fold(cell) in self.names for cell in filled[:1]):
+                return False
+            return len(filled) == 1 or str(filled[0]).startswith("#")
+
+        start, end = 0, len(cells.values)
+
+        while end - start > (self.height or 1) and is_margin(cells.values[start]):
+            start += 1
+        while end - start > (self.height or 1) and is_margin(cells.values[end - 1]):
+            end -= 1
+        while end - start > (self.height or end) + 1 and not self.is_entry(cells.values[start, -1]):
+            if sum(fold(cell) in self.names for cell in cells.values[start]) > 1:
+                break
+            if any(map(self.is_entry, cells.values[start, 2:])):
+                break
+            start += 1
+        cells = cells.take(slice(start, end)).trimmed()
+        last = cells.values[0, -1]
+        if cells.values.shape[1] > 2 and is_total(last) and fold(last) not in self.names:
+            return cells.take(columns=slice(-1))
+        return cells
+
+    def order(self, written: np.ndarray, axis: _Axis | int, what: str) -> np.ndarray:
+        """Which of the file's rows or columns holds each of the model's labels."""
+        as_written = np.arange(len(written))
+        if axis is None or isinstance(axis, int):
+            return as_written
+        known, folded = Labels(axis), [fold(cell) for cell in written]
+        found = [known.get(cell) for cell in written]
+        if None in found and not known.numbered:
+            from_one = [str(at + 1) for at in as_written]
+            if sorted(folded) == sorted(from_one):
+                return np.argsort([int(label) for label in folded])
+            is_distinct = len(set(folded) - {""}) == len(folded)
+            if is_distinct and list(axis) == list(map(str, as_written)) and _are_names(written):
+                notice(
+                    f"{self.cells.name}: The model has no names to match the {what} labels with, "
+                    f"so they were taken in the file's order, {shown(label_of(written[0]))} first."
+                )
+                return as_written
+        with located(self.cells.name):
+            places = [known.position(cell, f"{what} label") for cell in written]
+        for place, count in enumerate(np.bincount(places, minlength=len(axis))):
+            if count > 1:
+                raise ModelError(f"{self.cells.name} has the {what} label {axis[place]!r} twice.")
+        return np.argsort(places)
+
+
+def _are_names(cells: np.ndarray) -> bool:
+    """Words or ratings, and not the first row of a matrix that is too large by one."""
+    return all(not is_number(cell) or fold(cell).isdigit() for cell in cells)
+
+
+def _numbers(body: Cells, probabilities: bool) -> np.ndarray:
+    width = body.values.shape[1]
+    flat = body.values.ravel()
+    values = parse_numbers(flat, lambda at: _place(body, *divmod(at, width)), body.separator)
+    if probabilities:
+        values[np.isnan(values)] = 0
+        return _rescaled(values.reshape(-1, width), body)
+    if np.isnan(values).any():
+        at = int(np.argmax(np.isnan(values)))
+        raise ModelError(
+            f"{_place(body, *divmod(at, width))} is {shown(flat[at]) if flat[at] else 'blank'}, "
+            "but must be a number, or inf to forbid the choice."
+        )
+    return values.reshape(-1, width)
+
+
+def _rescaled(matrix: np.ndarray, body: Cells) -> np.ndarray:
+    for row, column in np.argwhere((matrix < 0) | np.isinf(matrix))[:1]:
+        raise ModelError(
+            f"{_place(body, row, column)} is {matrix[row, column]:g}, but a probability must lie "
+            "in [0, 1]."
+        )
+    sums = matrix.sum(axis=1)
+    off = (abs(sums - 1) > ROW_TOLERANCE) & (sums > 0)
+    if not off.any():
+        return matrix
+    decimals = next((d for d in range(2, 9) if np.all(abs(matrix.round(d) - matrix) < 1e-12)), 9)
+    refused = off & ~_within_rounding(matrix, decimals)
+    columns_fit = abs(matrix.sum(axis=0) - 1) <= ROW_TOLERANCE
+    hint = ""
+    if columns_fit.all() or (refused.any() and _within_rounding(matrix.T, decimals).all()):
+        hint = " The columns sum to 1, so it may be transposed: each row is a 'from' condition."
+    elif np.allclose(sums[sums > 0], 100, atol=5):
+        hint = " If these are percentages, write them with % or divide them by 100."
+    if refused.any():
+        row = int(np.argmax(refused))
+        raise ModelError(
+            f"{body.place(row)} sums to {sums[row]:.10g}, but a row of probabilities must sum to "
+            f"1, give or take its rounding.{hint}"
+        )
+    row = int(np.argmax(abs(sums - 1) * off))
+    notice(
+        f"{body.place(row)} sums to {sums[row]:.10g}, as rounding to {decimals} decimals allows. "
+        f"Every such row ({off.sum()} in all) was rescaled to sum to 1.{hint}"
+    )
+    return matrix / np.where(off, sums, 1)[:, None]
+
+
+def _within_rounding(matrix: np.ndarray, decimals: int) -> np.ndarray:
+    """Each printed entry may be half a unit off, and the zeros together may hide another half."""
+    miss = matrix.sum(axis=1) - 1
+    halves = np.count_nonzero(matrix, axis=1) + ((miss < 0) & (matrix == 0).any(axis=1))
+    return abs(miss) <= np.minimum(halves * 0.5 * 10.0**-decimals, _MOST_ROUNDING) + 1e-12

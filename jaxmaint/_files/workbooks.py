@@ -1,0 +1,141 @@
+"""Reading one sheet of an .xlsx workbook, measured first, and writing one."""
+
+import datetime
+import enum
+import io
+import itertools
+import math
+import re
+import tempfile
+import zipfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+from jaxmaint._errors import ModelError
+from jaxmaint._files import limits
+from jaxmaint._files.names import Labels, fold_header
+from jaxmaint._files.text import notice, plain_spaces, shown
+
+_REFERENCE = re.compile(rb"""r\s*=\s*["']([A-Za-z]*)([0-9]+)""")
+_STRING_COUNT = re.compile(rb"""uniqueCount\s*=\s*["']([0-9]+)""")
+
+
+def read_sheet(
+    data: bytes, name: str, expected: Sequence[str], sheet: str | None
+) -> tuple[str, np.ndarray]:
+    """The name for messages, and the cells, of `sheet` or else of the one that fits best."""
+    try:
+        _require_bounded(data, name)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        titles = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        if sheet is not None:
+            titles = book.sheet_names
+            titles = [titles[Labels(titles, indices=False).position(sheet, f"sheet of {name}")]]
+        title = titles[0] if len(titles) == 1 else _choose(book, titles, name, expected)
+        rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+    except (ModelError, Warning, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # the reader's panics are not Exceptions
+        raise ModelError(f"{name} is not a readable .xlsx workbook: {error}.") from None
+    values = np.empty((len(rows), len(rows[0]) if rows else 0), dtype=object)
+    for at, row in enumerate(rows):
+        values[at] = [plain_spaces(cell).strip() if type(cell) is str else cell for cell in row]
+    return (f"{name}, sheet {title}" if len(book.sheet_names) > 1 else name), values
+
+
+def _choose(book: Any, titles: list[str], name: str, expected: Sequence[str]) -> str:
+    wanted, scores = set(map(fold_header, expected)), {}
+    for title in titles:
+        rows = book.get_sheet_by_name(title).to_python(nrows=200)
+        cells = [cell for row in rows for cell in row[:200] if cell != ""]
+        if cells:
+            words = {fold_header(cell) for cell in cells if isinstance(cell, str)}
+            is_table = len(rows) > 1 and not all(isinstance(cell, str) for cell in cells)
+            scores[title] = len(wanted & words), is_table
+    if not scores:
+        raise ModelError(f"{name} is empty.")
+    best, *others = (title for title in scores if scores[title] == max(scores.values()))
+    if others:
+        notice(f"{name} has several sheets. {best!r} was read, and not {others[0]!r}.")
+    return best
+
+
+def _require_bounded(data: bytes, name: str) -> None:
+    """The reader fills the rectangle up to the furthest cell, so two cells can exhaust memory."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = archive.infolist()
+        size = sum(member.file_size for member in members)
+        limits.require_within(limits.TABLE_BYTES, size, name, "bytes once unzipped")
+        if not any(member.filename.lower().endswith("workbook.xml") for member in members):
+            raise ModelError(f"{name} is a zip file, but not a workbook. Save it as .xlsx or .csv.")
+        cells = 0
+        for member in members:
+            height, width, tail = 0, 0, b""
+            with archive.open(member) as stream:  # fails if the stated size is too small
+                while chunk := stream.read(1 << 22):
+                    chunk, tail = tail + chunk, chunk[-256:]
+                    for count in _STRING_COUNT.findall(chunk):
+                        limits.require_within(limits.TABLE_CELLS, float(count), name, "strings")
+                    found = _REFERENCE.findall(chunk)
+                    columns = {column.upper() for column, _ in found if column}
+                    width = max([width, *map(_column_number, columns)])
+                    height = max([height, *(int(row[:18]) for column, row in found if column)])
+            cells += height * width
+            advice = "Delete stray cells far from the table."
+            limits.require_within(limits.TABLE_CELLS, cells, name, "cells", advice)
+
+
+def _column_number(letters: bytes) -> int:
+    return sum(26**place * (letter - 64) for place, letter in enumerate(letters[::-1][:8]))
+
+
+class _Exact(float):
+    """XlsxWriter formats numbers to 16 digits, one short of what float64 needs."""
+
+    def __format__(self, _: str) -> str:
+        return repr(float(self))
+
+
+def write_sheet(path: Path, headers: list[str], chunks: Iterable[Sequence[np.ndarray]]) -> None:
+    """One sheet in which no cell is a formula or a link. NaN is blank, and inf is the text."""
+    import xlsxwriter
+
+    with tempfile.TemporaryDirectory() as scratch:
+        options = {"constant_memory": True, "tmpdir": scratch, "remove_timezone": True}
+        options |= {"default_date_format": "yyyy-mm-dd hh:mm:ss"}
+        # Zipped in memory: XlsxWriter leaves a half-written archive open if the disk fills.
+        zipped = io.BytesIO()
+        rows = (row for chunk in chunks for row in zip(*map(np.ndarray.tolist, chunk), strict=True))
+        try:
+            with xlsxwriter.Workbook(zipped, options) as book:
+                sheet = book.add_worksheet()
+                sheet.freeze_panes(1, 0)
+                for row, cells in enumerate(itertools.chain([headers], rows)):
+                    for column, cell in enumerate(cells):
+                        _write_cell(sheet, row, column, cell)
+        except xlsxwriter.exceptions.XlsxFileError as error:
+            raise OSError(str(error)) from None
+        path.write_bytes(zipped.getbuffer())
+
+
+def _write_cell(sheet: Any, row: int, column: int, cell: Any) -> None:
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return
+    if isinstance(cell, bool):
+        sheet.write_boolean(row, column, cell)
+    elif (type(cell) is float and math.isfinite(cell)) or (type(cell) is int and abs(cell) < 2**53):
+        sheet.write_number(row, column, _Exact(cell))
+    elif isinstance(cell, datetime.date):
+        sheet.write_datetime(row, column, cell)
+    elif text := cell.name if isinstance(cell, enum.Enum) else str(cell):
+        limits.require_within(limits.SHEET_TEXT, len(text), f"The cell {shown(text)}", "characters")
+        if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would pass it on as XML
+            sheet.write_rich_string(row, column, text[0], text[1], text[2:])
+        else:
+            sheet.write_string(row, column, text)
