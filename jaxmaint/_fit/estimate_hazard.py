@@ -1,0 +1,265 @@
+"""A Weibull or Gompertz hazard from censored, left-truncated lifetimes."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxmaint._errors import ModelError, ModelWarning, unknown
+from jaxmaint._files.names import label_of
+from jaxmaint._files.tables import Table, as_table
+from jaxmaint._files.text import shown
+from jaxmaint._fit.grading import key
+from jaxmaint._fit.lifetimes import best_slope, moments
+from jaxmaint._fit.wording import aligned, counted, estimate_cells, interval, listed
+from jaxmaint._models.hazards import Gompertz, Hazard, Weibull
+
+_EVENTS = {
+    **dict.fromkeys([1.0, "true", "yes", "y", "failed", "failure"], 1),
+    **dict.fromkeys([0.0, "false", "no", "n", "censored"], 0),
+}
+_FEW_FAILURES = 10
+
+
+class Lifetimes(NamedTuple):
+    time: Float[np.ndarray, " n"]
+    failed: Bool[np.ndarray, " n"]
+    entry: Float[np.ndarray, " n"]
+
+
+class _Family(NamedTuple):
+    """hazard × d(age) = exp(a + b u) du, and how (a, b) become the family's own parameters."""
+
+    hazard: Callable[..., Hazard]
+    names: tuple[str, str]
+    slope: str  # which of `names` is b
+    # From (time, entry): u at each time, the width in u that was watched, and log(du / d age).
+    stretch: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    # From (a, b): the other parameter's logarithm, and that logarithm's derivatives in a and b.
+    level: Callable[[float, float], tuple[float, float, float]]
+    at_boundary: str
+
+
+def _log_stretch(time: np.ndarray, entry: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    with np.errstate(divide="ignore", over="ignore"):  # watched from new is infinitely wide
+        return np.log(time), np.log1p((time - entry) / entry), -np.log(time)
+
+
+def _weibull_level(a: float, b: float) -> tuple[float, float, float]:
+    log_scale = (math.log(b) - a) / b
+    return log_scale, -1 / b, (1 / b - log_scale) / b
+
+
+_FAMILIES = {
+    "weibull": _Family(
+        Weibull,
+        ("shape", "scale"),
+        "shape",
+        _log_stretch,
+        _weibull_level,
+        "The Weibull fit runs to its boundary, shape 0: failures thin out with age at least as "
+        "fast as 1 / age, which no Weibull hazard does. Check the entry ages, or add units that "
+        "were watched from new.",
+    ),
+    "gompertz": _Family(
+        Gompertz,
+        ("shape", "rate"),
+        "rate",
+        lambda time, entry: (time, time - entry, np.zeros_like(time)),
+        lambda a, b: (a - math.log(b), 1.0, -1 / b),
+        "The Gompertz fit runs to its boundary, rate 0: failures do not become more frequent with "
+        "age in these records, and a Gompertz hazard always rises. Use the Weibull family, whose "
+        "hazard can be level or falling.",
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class HazardFit:
+    """A fitted `hazard` for `RepairLimit`. `parameters` and `standard_errors` are by name."""
+
+    family: str
+    hazard: Hazard
+    parameters: dict[str, float]
+    standard_errors: dict[str, float]
+    log_likelihood: float
+    rows: int
+    failures: int
+    left_out: dict[str, int]
+    _lifetimes: Lifetimes
+    _caveats: list[str]
+
+    def _as_dict(self) -> dict[str, Any]:
+        errors = self.standard_errors
+        return {
+            "family": self.family,
+            "parameters": dict(self.parameters),
+            "standard_errors": dict(errors),
+            "intervals": {n: list(interval(v, errors[n])) for n, v in self.parameters.items()},
+            "log_likelihood": self.log_likelihood,
+            "rows": self.rows,
+            "failures": self.failures,
+            "left_out": dict(self.left_out),
+            "warnings": list(self._caveats),
+        }
+
+    def _summary(self) -> str:
+        """Everything but the warnings, for a caller that shows those itself."""
+        table = [[f"{self.family.capitalize()} hazard", "Estimate", "Std error", "95% interval"]]
+        for name, value in self.parameters.items():
+            table.append([name, *estimate_cells(value, self.standard_errors[name])])
+        time, _, entry = self._lifetimes
+        lines = [
+            *aligned(table),
+            "",
+            f"Log-likelihood {self.log_likelihood:.3f}",
+            f"{counted(self.rows, 'row')}: {counted(self.failures, 'failure')}, "
+            f"{len(time) - self.failures:,} censored, {self.rows - len(time):,} left out",
+        ]
+        if unwatched := self.left_out["no_time_at_risk"]:
+            lines.append(f"  {counted(unwatched, 'row')}: watched for no time")
+        lines.append(
+            f"Ages watched: {entry.min():.6g} to {time.max():.6g}; "
+            f"{counted(int(np.sum(entry > 0)), 'unit')} entered after age 0"
+        )
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return "\n".join([self._summary(), *(f"Warning: {text}" for text in self._caveats)])
+
+
+def estimate_hazard(
+    records: Any, family: str, *, time: str, event: str, entry: str | None = None
+) -> HazardFit:
+    """The hazard h that maximises Σ event × log h(time) - (H(time) - H(entry)).
+
+    Args:
+        records: A DataFrame, a dict of columns or a file, with one lifetime a row.
+        family: "weibull" or "gompertz".
+        time: The column of ages at failure, or when last seen working.
+        event: The column that says whether the unit failed then: 1/0, true/false or yes/no.
+        entry: The column of ages at which watching began. By default every unit was new.
+    """
+    name = str(getattr(family, "__name__", family)).strip().casefold()
+    if name not in _FAMILIES:
+        raise unknown("family", family, _FAMILIES)
+    columns = (time, event) if entry is None else (time, event, entry)
+    if len({key(column) for column in columns}) < len(columns):
+        raise ModelError(f"time, event and entry must be different columns, not {listed(columns)}.")
+    table = as_table(records, columns=columns)
+    lifetimes, caveats = _read_lifetimes(table, time, event, entry)
+    parameters, errors, log_likelihood = _maximise(_FAMILIES[name], lifetimes)
+    failures = int(lifetimes.failed.sum())
+    if failures < _FEW_FAILURES:
+        caveats.append(
+            f"The fit rests on {counted(failures, 'failure')}. With so few it tends to overstate "
+            "how fast the hazard rises, and its standard errors are only rough."
+        )
+    for text in caveats:
+        warnings.warn(text, ModelWarning, stacklevel=2)
+    return HazardFit(
+        family=name,
+        hazard=_FAMILIES[name].hazard(**parameters),
+        parameters=parameters,
+        standard_errors=errors,
+        log_likelihood=log_likelihood,
+        rows=len(table),
+        failures=failures,
+        left_out={"no_time_at_risk": len(table) - len(lifetimes.time)},
+        _lifetimes=lifetimes,
+        _caveats=caveats,
+    )
+
+
+def _ages(table: Table, column: str) -> np.ndarray:
+    ages = table.numbers(column)
+    if (bad := ~(np.isfinite(ages) & (ages >= 0))).any():
+        row = int(bad.argmax())
+        raise ModelError(
+            f"{table.place(row)}: {column!r} is {ages[row]:g}, but an age must be finite and 0 or "
+            "more."
+        )
+    return ages + 0.0  # -0 becomes 0
+
+
+def _events(table: Table, column: str) -> np.ndarray:
+    codes, labels = pd.factorize(table.raw(column), use_na_sentinel=False)
+    events = np.array([_EVENTS.get(key(label), -1) for label in labels], int)[codes]
+    if (events < 0).any():
+        row = int(events.argmin())
+        label = labels[codes[row]]
+        found = "blank" if key(label) is None else shown(label_of(label))
+        raise ModelError(
+            f"{table.place(row)}: {column!r} is {found}. Write 1, true or yes for a failure, and "
+            "0, false or no for a unit that still worked."
+        )
+    return events == 1
+
+
+def _read_lifetimes(
+    table: Table, time: str, event: str, entry: str | None
+) -> tuple[Lifetimes, list[str]]:
+    end, failed = _ages(table, time), _events(table, event)
+    start = np.zeros_like(end) if entry is None else _ages(table, entry)
+    if (late := start > end).any():
+        row = int(late.argmax())
+        raise ModelError(
+            f"{table.place(row)}: {entry!r} is {start[row]:.12g}, which is after {time!r}, "
+            f"{end[row]:.12g} ({counted(int(late.sum()), 'such row')}). Both are ages since new: "
+            "when watching began, and when it ended."
+        )
+    watched, caveats = end > start, []
+    if (instant := failed & ~watched).any():
+        caveats.append(
+            f"Left out {counted(int(instant.sum()), 'failure')} at the very age when watching "
+            f"began, the first at {table.place(int(instant.argmax()))}. If the ages are rounded, "
+            "this understates the hazard: give those rows a slightly later time."
+        )
+    if not (failed & watched).any():
+        raise ModelError(
+            f"There are no failures in {counted(int(watched.sum()), 'usable lifetime')}, so no "
+            f"hazard can be fitted. Column {event!r} must be 1, true or yes for a failure. "
+            + "".join(caveats)
+        )
+    return Lifetimes(end[watched], failed[watched], start[watched]), caveats
+
+
+def _maximise(
+    family: _Family, lifetimes: Lifetimes
+) -> tuple[dict[str, float], dict[str, float], float]:
+    time, failed, entry = lifetimes
+    end, width, log_pace = family.stretch(time, entry)
+    failures, at_failure = int(failed.sum()), float(end[failed].mean())
+    b = best_slope(end, width, at_failure)
+    if b == 0:
+        raise ModelError(family.at_boundary)
+    if math.isinf(b):
+        raise ModelError(
+            f"Every failure is at age {time.max():.6g} and no unit was seen older, so the fitted "
+            f"{family.slope} has no upper bound. A fit needs failures at different ages."
+        )
+    weighted = moments(b, end, width)
+    a = math.log(failures) - weighted.log_mass
+    log_level, by_a, by_b = family.level(a, b)
+    (other,) = set(family.names) - {family.slope}
+    if abs(log_level) > 600:
+        raise ModelError(
+            f"The fitted {other} is exp({log_level:.0f}), beyond floating point. Check that the "
+            "times are ages since new and not calendar dates, or try the other family."
+        )
+    # a + b × mean and b are uncorrelated, with variances 1 / failures and `b_variance`.
+    b_variance = 1 / (failures * weighted.variance)
+    level_variance = by_a**2 / failures + (by_b - by_a * weighted.mean) ** 2 * b_variance
+    level = math.exp(log_level)
+    values = {family.slope: b, other: level}
+    errors = {family.slope: math.sqrt(b_variance), other: level * math.sqrt(level_variance)}
+    return (
+        {name: values[name] for name in family.names},
+        {name: errors[name] for name in family.names},
+        failures * (a + b * at_failure - 1) + float(log_pace[failed].sum()),
+    )

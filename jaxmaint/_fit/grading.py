@@ -1,0 +1,322 @@
+"""From what inspectors wrote to conditions in order, best first."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxmaint._errors import ModelError, unknown
+from jaxmaint._files.names import fold
+from jaxmaint._files.numerals import is_number, parse_numbers
+from jaxmaint._fit.wording import counted, listed
+
+MOST_CONDITIONS = 40
+_MOST_INFERRED = 21  # more different numbers than this look like a continuous score
+MISSING, UNLISTED = -1, -2
+
+Key = float | str | None
+BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "unknown", *"-–—?."}
+# Words whose order is beyond doubt. Any others need `conditions`.
+_LADDER = ("new", "excellent", "very good", "good", "fair", "poor", "very poor", "failed")
+_SUGGEST_BINS = (
+    "For a continuous score give bins=, the edges of a few conditions from best to worst, such as "
+    "bins=[100, 85, 70, 60, 0]."
+)
+
+
+class Grading(NamedTuple):
+    conditions: tuple[Any, ...]
+    grades: Int[np.ndarray, " labels"]  # a position in `conditions`, MISSING or UNLISTED
+    notes: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
+
+
+class Written(NamedTuple):
+    """The distinct entries of the condition column, and which followed which."""
+
+    column: str
+    labels: Sequence[Any]
+    rows: Int[np.ndarray, " labels"]
+    before: Int[np.ndarray, " pairs"]
+    after: Int[np.ndarray, " pairs"]
+
+
+def key(label: Any) -> Key:
+    """What a label is matched by: 8, "8" and 8.0 agree, and so do "Very good" and " very  GOOD"."""
+    text = label if isinstance(label, float) else str(label)
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if math.isfinite(number) and not (isinstance(text, str) and "_" in text):
+        return number
+    return None if pd.isna(label) is True else fold(text) or None
+
+
+def keys_of(labels: Sequence[Any], column: str, numeric: bool, blank: set[Key]) -> list[Key]:
+    """Each label's key, or None for no reading. If `numeric`, the likes of 71,8 are numbers too."""
+    keys = [None if k in blank else k for k in map(key, labels)]
+    if not numeric or not any(isinstance(k, str) and is_number(k) for k in keys):
+        return keys
+    places = [n for n, k in enumerate(keys) if isinstance(k, float) or is_number(k)]
+    cells = np.array([labels[n] for n in places], object)
+    values = parse_numbers(cells, lambda _: f"A cell of {column!r}", None)
+    for n, value in zip(places, values.tolist(), strict=True):
+        keys[n] = None if value in blank else value
+    return keys
+
+
+def _plain(label: Any) -> Any:
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def _number(value: float) -> int | float:
+    return int(value) if float(value).is_integer() else float(value)
+
+
+def _as_list(name: str, values: Any, what: str) -> list[Any]:
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        raise ModelError(f"{name} must be a list of {what}, not {values!r}.")
+    return [_plain(value) for value in (values.tolist() if hasattr(values, "tolist") else values)]
+
+
+def checked_conditions(conditions: Any) -> tuple[Any, ...] | None:
+    if conditions is None:
+        return None
+    if isinstance(conditions, set | frozenset):
+        raise ModelError("conditions must be a list from best to worst: a set has no order.")
+    labels = _as_list("conditions", conditions, "labels from best to worst")
+    if not 2 <= len(labels) <= MOST_CONDITIONS:
+        raise ModelError(
+            f"conditions must list 2 to {MOST_CONDITIONS} labels, not {len(labels)}. "
+            + _SUGGEST_BINS
+        )
+    keys = [key(label) for label in labels]
+    for i, label in enumerate(labels):
+        if keys[i] is None:
+            raise ModelError(f"conditions[{i}] is blank.")
+        if keys[i] in keys[:i]:
+            first = labels[keys.index(keys[i])]
+            raise ModelError(f"conditions lists the same label twice: {first!r} and {label!r}.")
+    return tuple(labels)
+
+
+def missing_keys(missing: Any, kept: Iterable[Any]) -> set[Key]:
+    """The labels that mean no reading. One that is in `kept` is a condition, even "None"."""
+    single = isinstance(missing, str) or not isinstance(missing, Iterable)
+    declared = {key(label) for label in ([missing] if single else missing)}
+    return {None} | declared | ({"n", *BLANKS} - {key(label) for label in kept})
+
+
+def checked_moves(allowed: Any) -> list[tuple[Any, Any]] | None:
+    if allowed is None:
+        return None
+    moves = []
+    for n, move in enumerate(_as_list("allowed", allowed, "(from, to) pairs of labels")):
+        ends = _as_list(f"allowed[{n}]", move, "two labels, (from, to)")
+        if len(ends) != 2 or key(ends[0]) == key(ends[1]) or None in map(key, ends):
+            raise ModelError(f"allowed[{n}] must be two different labels (from, to), not {move!r}.")
+        moves.append((ends[0], ends[1]))
+    if not moves:
+        raise ModelError("allowed is empty. Leave it out to allow every worsening move.")
+    return moves
+
+
+def move_mask(moves: list[tuple[Any, Any]], conditions: Sequence[Any]) -> Bool[np.ndarray, "k k"]:
+    position = {key(label): i for i, label in enumerate(conditions)}
+    mask = np.zeros((len(conditions), len(conditions)), bool)
+    for move in moves:
+        for label in move:
+            if key(label) not in position:
+                raise unknown("condition in allowed:", label, conditions)
+        mask[position[key(move[0])], position[key(move[1])]] = True
+    return mask
+
+
+def _numbers(keys: Sequence[Key]) -> np.ndarray:
+    return np.array([k if isinstance(k, float) else np.nan for k in keys])
+
+
+def _changes(written: Written, numbers: np.ndarray) -> tuple[int, int]:
+    change = numbers[written.after] - numbers[written.before]
+    return int(np.sum(change < 0)), int(np.sum(change > 0))
+
+
+def _outnumbers(many: int, few: int) -> bool:
+    """Whether one direction of change is clearly the commoner: wear is, and repair is not."""
+    significant = many >= 1.5 * few and many - few >= 3 * math.sqrt(many + few)
+    return many >= 2 and (many >= 3 * few or significant)
+
+
+def _direction_note(falls: int, rises: int) -> str:
+    return (
+        f"{'High' if falls > rises else 'Low'} is taken as good, since the records fall "
+        f"{counted(falls, 'time')} and rise {counted(rises, 'time')}."
+    )
+
+
+def by_label(
+    written: Written,
+    keys: Sequence[Key],
+    conditions: tuple[Any, ...] | None,
+    moves: list[tuple[Any, Any]] | None,
+) -> Grading:
+    """Match labels to `conditions`, or to the order that can be inferred."""
+    notes: tuple[str, ...] = ()
+    if conditions is None:
+        conditions, note = _infer(written, keys, moves or [])
+        notes = (note,)
+    position = {key(label): i for i, label in enumerate(conditions)}
+    grades = np.array([MISSING if k is None else position.get(k, UNLISTED) for k in keys])
+    strays = np.flatnonzero(grades == UNLISTED)
+    if not strays.size:
+        return Grading(conditions, grades, notes)
+    if np.isfinite(_numbers([keys[n] for n in strays.tolist()])).sum() > MOST_CONDITIONS:
+        raise ModelError(
+            f"Column {written.column!r} has {len(strays):,} values that are not in conditions. "
+            + _SUGGEST_BINS
+        )
+    caveat = (
+        f"Left out {counted(int(written.rows[strays].sum()), 'row')} whose {written.column!r} is "
+        f"not in conditions: {listed(repr(_plain(written.labels[n])) for n in strays[:13])}. Add "
+        "these labels to conditions=, or to missing= if they mean no reading."
+    )
+    return Grading(conditions, grades, notes, (caveat,))
+
+
+def _infer(
+    written: Written, keys: Sequence[Key], moves: list[tuple[Any, Any]]
+) -> tuple[tuple[Any, ...], str]:
+    numbers = sorted({k for k in keys if isinstance(k, float)})
+    spelling: dict[Any, Any] = {k: _number(k) for k in numbers[:MOST_CONDITIONS]}
+    for k, label in zip(keys, written.labels, strict=True):
+        if isinstance(k, str) and k not in spelling:
+            spelling[k] = " ".join(str(label).split())
+    words = [spelling[k] for k in spelling if isinstance(k, str)]
+    column = f"Column {written.column!r}"
+    if len(numbers) > _MOST_INFERRED:
+        raise ModelError(
+            f"{column} has {len(numbers):,} different values, from {numbers[0]:g} to "
+            f"{numbers[-1]:g}. {_SUGGEST_BINS} If each is a condition, list them in conditions=."
+        )
+    if len(spelling) < 2:
+        raise ModelError(
+            f"{column} holds fewer than two conditions ({listed(spelling.values()) or 'none'}), "
+            "so it shows no deterioration."
+        )
+    if numbers and words:
+        raise ModelError(
+            f"{column} mixes numbers with {listed(map(repr, words))}. List the labels from best "
+            "to worst in conditions=, or give those that mean no reading in missing=."
+        )
+    ends = [(key(a), key(b)) for a, b in moves]
+    if numbers:
+        numeric = [(a, b) for a, b in ends if isinstance(a, float) and isinstance(b, float)]
+        numbers = sorted({*numbers, *(end for move in numeric for end in move)})
+        falls, rises = _changes(written, _numbers(keys))
+        down, up = sum(a > b for a, b in numeric), sum(a < b for a, b in numeric)
+        if _outnumbers(max(falls, rises), min(falls, rises)) and not (bool(down) ^ bool(up)):
+            high_is_good, note = falls > rises, _direction_note(falls, rises)
+        elif numeric:
+            high_is_good = down > up
+            note = f"{'High' if high_is_good else 'Low'} is taken as good, from the allowed moves."
+        else:
+            raise ModelError(
+                f"{column} falls {counted(falls, 'time')} and rises {counted(rises, 'time')}, so "
+                "it is unclear which end is good. List the labels from best to worst in "
+                f"conditions=. The labels are {listed(map(_number, numbers), MOST_CONDITIONS)}."
+            )
+        ordered = checked_conditions([_number(k) for k in sorted(numbers, reverse=high_is_good)])
+        return ordered or (), note
+    if set(spelling) <= set(_LADDER) and {end for move in ends for end in move} <= set(spelling):
+        note = "The conditions are ordered by the meaning of their names."
+        return tuple(spelling[k] for k in _LADDER if k in spelling), note
+    raise ModelError(
+        f"{column} holds words whose order is not certain: {listed(words, MOST_CONDITIONS)}. "
+        "List them from best to worst in conditions=."
+    )
+
+
+def by_bin(
+    written: Written, keys: Sequence[Key], conditions: tuple[Any, ...] | None, bins: Any
+) -> Grading:
+    """Bin a score. A bin holds its lower edge, and the highest bin holds both."""
+    edges = _checked_edges(bins, conditions)
+    scores, rising = _numbers(keys), np.sort(edges)
+    notes, caveats = [], []
+    high_is_good = bool(edges[0] > edges[-1])
+    if not high_is_good:
+        # Edges are often written upwards from habit, so here the records have the last word.
+        falls, rises = _changes(written, scores)
+        if _outnumbers(max(falls, rises), min(falls, rises)):
+            high_is_good = falls > rises
+            notes.append(_direction_note(falls, rises))
+        else:
+            caveats.append(
+                f"The score falls {counted(falls, 'time')} and rises {counted(rises, 'time')}, so "
+                "the records do not show which end is good. Low is taken as good, as bins is "
+                "written; if high is good, write bins from high to low."
+            )
+    last = len(edges) - 2
+    grades = np.searchsorted(rising, scores, side="right").clip(1, last + 1) - 1
+    ranges = [f"{_number(low)} to {_number(high)}" for low, high in pairwise(rising)]
+    if high_is_good:
+        grades, ranges = last - grades, ranges[::-1]
+    grades[~((scores >= rising[0]) & (scores <= rising[-1]))] = UNLISTED
+    grades[np.array([k is None for k in keys], bool)] = MISSING
+    if conditions is not None:
+        rungs = [_LADDER.index(k) for k in map(key, conditions) if k in _LADDER]
+        if len(rungs) > 1 and rungs == sorted(rungs, reverse=True):
+            raise ModelError(
+                f"conditions must name the bins from best to worst, whichever way bins runs, but "
+                f"it is {listed(conditions)}."
+            )
+        named = (f"{name} is {span}" for name, span in zip(conditions, ranges, strict=True))
+        notes.append(f"Bins: {listed(named, MOST_CONDITIONS)}.")
+    if (strays := np.flatnonzero(grades == UNLISTED)).size:
+        caveats.append(
+            f"Left out {counted(int(written.rows[strays].sum()), 'row')} whose {written.column!r} "
+            f"is not a number within bins: {listed(_plain(written.labels[n]) for n in strays[:13])}"
+            ". Widen bins=, or add these to missing= if they mean no reading."
+        )
+    if high_is_good:
+        caveats += _suspect_zeros(written, np.where(grades >= 0, scores, np.nan))
+    return Grading(conditions or tuple(ranges), grades, tuple(notes), tuple(caveats))
+
+
+def _checked_edges(bins: Any, conditions: tuple[Any, ...] | None) -> np.ndarray:
+    values = _as_list("bins", bins, "edges, such as [100, 85, 70, 60, 0]")
+    try:
+        edges = np.array([float(value) for value in values])
+    except (TypeError, ValueError):
+        raise ModelError(f"bins must hold numbers, not {listed(map(repr, values))}.") from None
+    if not 3 <= len(edges) <= MOST_CONDITIONS + 1:
+        raise ModelError(
+            f"bins must hold 3 to {MOST_CONDITIONS + 1} edges, both outer ones included, "
+            f"not {len(edges)}."
+        )
+    if not (np.all(edges[1:] > edges[:-1]) or np.all(edges[1:] < edges[:-1])):
+        raise ModelError(f"bins must only rise or only fall, but it is {listed(values)}.")
+    if conditions is not None and len(conditions) != len(edges) - 1:
+        raise ModelError(
+            f"bins has {len(edges)} edges, which make {len(edges) - 1} conditions, but conditions "
+            f"names {len(conditions)}. The edges include both outer ones."
+        )
+    return edges
+
+
+def _suspect_zeros(written: Written, scores: np.ndarray) -> list[str]:
+    """A score that mostly reaches exactly 0 from its upper half is using 0 for "no reading"."""
+    before, after = scores[written.before], scores[written.after]
+    sources = before[(after == 0) & (before > 0)]
+    if len(sources) < 5 or np.nanmin(scores) < 0 or np.median(sources) <= np.nanmax(scores) / 2:
+        return []
+    return [
+        f"Column {written.column!r} drops to exactly 0 {len(sources):,} times, typically from "
+        f"{np.median(sources):g}. These are fitted as real falls; if 0 means no reading, pass "
+        "missing=[0]."
+    ]

@@ -1,0 +1,157 @@
+"""The rates that maximise a panel's likelihood, and what the records leave undetermined.
+
+The search runs in x = 2 sqrt(rate × exposure). A rate of zero is then an ordinary point, and x
+would have unit variance if every move had been watched, whatever the unit of time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.optimize import minimize
+from scipy.sparse.csgraph import shortest_path
+
+from jaxmaint._fit.panel_likelihood import Panel, information, likelihood
+
+_NEWTON_STEPS = 80
+_GAIN = 1e-9  # converged when a Newton step promises no more log-likelihood than this
+_FLAT = 1e-7  # share of a watched chain's information below which a direction is undetermined
+_NO_MOVES = 1e-6  # a falling rate is zero once it explains fewer moves than this
+
+
+class Maximum(NamedTuple):
+    rates: Float[np.ndarray, "k k"]
+    standard_errors: Float[np.ndarray, "k k"]
+    log_likelihood: float
+    converged: bool
+    unbounded: Bool[np.ndarray, "k k"]
+    unidentified: Bool[np.ndarray, "k k"]
+
+
+def reachable(allowed: Bool[np.ndarray, "k k"]) -> Bool[np.ndarray, "k k"]:
+    """The changes that any number of allowed moves, or none, can produce."""
+    return np.isfinite(shortest_path(np.ascontiguousarray(allowed, dtype=float), unweighted=True))
+
+
+def maximise(panel: Panel, allowed: Bool[np.ndarray, "k k"]) -> Maximum:
+    """Fit the `allowed` rates. Every pair in `panel` must be one that they can produce."""
+    counts = np.rint(panel.weights.sum(axis=0))
+    reach = reachable(allowed).astype(float)
+    # A move that lies on no path between a pair's two conditions can only lower the likelihood.
+    useful = allowed & (reach.T @ counts @ reach.T > 0)
+    rates, converged = np.zeros(allowed.shape), True
+    if useful.any():
+        rates, converged = _polish(panel, _search(panel, counts, useful), useful)
+    at = likelihood(panel, rates)
+    free = rates > 0
+    covariance, flat = _covariance(panel, rates, at.exposure)
+    unbounded = _unbounded(panel, rates, at.value)
+    unidentified = np.zeros_like(free)
+    unidentified[free] = flat
+    # Flat rates out of a condition that no unit stays in have run off too, though their ratios
+    # may have to shift as they grow.
+    fleeting = unidentified.any(axis=1) & (counts.sum(axis=0) == 0) & (counts.sum(axis=1) > 0)
+    unbounded |= free & fleeting[:, None]
+    unidentified &= ~unbounded
+
+    errors = np.where(allowed, np.nan, 0.0)
+    errors[free] = np.sqrt(np.diag(covariance))
+    errors[unbounded | unidentified] = np.nan
+    for i, mine in enumerate(np.nonzero(free)[0] == np.arange(len(rates))[:, None]):
+        if allowed[i].any():
+            known = mine.any() and np.isfinite(errors[i, free[i]]).all()
+            errors[i, i] = np.sqrt(covariance[np.ix_(mine, mine)].sum()) if known else np.nan
+    generator = rates - np.diag(rates.sum(axis=1))
+    converged = converged and not at.underflow
+    return Maximum(generator, errors, at.value, converged, unbounded, unidentified)
+
+
+def _search(panel: Panel, counts: np.ndarray, useful: np.ndarray) -> np.ndarray:
+    """The best of three quasi-Newton runs, since the likelihood need not be concave."""
+    time = np.einsum("m,mij->ij", panel.gaps, panel.weights)
+    exposure = (time.sum(axis=0) + time.sum(axis=1)) / 2 + time.sum() / counts.sum()
+    scale = np.broadcast_to(4 * exposure[:, None], useful.shape)[useful]
+
+    def unpack(x: np.ndarray) -> np.ndarray:
+        rates = np.zeros(useful.shape)
+        rates[useful] = x**2 / scale
+        return rates
+
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        at = likelihood(panel, unpack(x))
+        return -at.value, -at.slope[useful] * 2 * x / scale
+
+    seen = np.where(useful, counts + 0.5, 0)
+    even = np.broadcast_to((seen.sum(axis=1) / useful.sum(axis=1).clip(1))[:, None], seen.shape)
+    options = {"maxiter": 300, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-5}
+    runs = [
+        minimize(loss, 2 * np.sqrt(moves[useful]), jac=True, method="L-BFGS-B", options=options)
+        for moves in (seen, 5 * seen, even)
+    ]
+    least = min(run.fun for run in runs)
+    # Among equals the first wins, so that rounding does not choose.
+    return unpack(next(run.x for run in runs if run.fun <= least + 1e-4))
+
+
+def _polish(panel: Panel, rates: np.ndarray, useful: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Newton steps, until the positive rates are stationary and no zero rate would gain."""
+    settled = False
+    for _ in range(_NEWTON_STEPS):
+        at = likelihood(panel, rates)
+        exposure = np.broadcast_to(at.exposure[:, None], rates.shape)
+        moves = rates * (at.slope + exposure)
+        vanishing = (rates > 0) & (moves < _NO_MOVES) & (at.slope <= 1e-4 * exposure)
+        wanted = useful & (rates == 0) & (exposure > 0) & (at.slope > 1e-4 * exposure)
+        if vanishing.any() or (settled and wanted.any()):
+            rates = np.where(vanishing, 0, rates)
+            if settled:
+                rates[wanted] = 100 * _NO_MOVES / exposure[wanted]
+            settled = False
+            continue
+        free = rates > 0
+        if settled or not free.any():
+            return rates, True
+
+        scale = 4 * exposure[free]
+        x = np.sqrt(rates[free] * scale)
+        chain = 2 * x / scale
+        slope = at.slope[free] * chain
+        curvature = information(panel, rates, free) * np.outer(chain, chain)
+        values, vectors = np.linalg.eigh(curvature - np.diag(2 * at.slope[free] / scale))
+        step = vectors @ (vectors.T @ slope / np.abs(values).clip(_FLAT / 100))
+        settled = bool(slope @ step < _GAIN)
+        noise = 1e-13 * (abs(at.value) + panel.weights.sum())
+        for length in 0.5 ** np.arange(30):
+            trial = np.zeros_like(rates)
+            trial[free] = (x + length * step) ** 2 / scale
+            if likelihood(panel, trial).value >= at.value - noise:
+                rates = trial
+                break
+        else:
+            return rates, settled
+    return rates, False
+
+
+def _covariance(
+    panel: Panel, rates: np.ndarray, exposure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse information of the positive rates, and which of them lie along a flat ridge."""
+    free = rates > 0
+    watched = np.sqrt(rates[free] / exposure[np.nonzero(free)[0]].clip(1e-300))
+    values, vectors = np.linalg.eigh(information(panel, rates, free) * np.outer(watched, watched))
+    firm = values > _FLAT
+    root = watched[:, None] * vectors[:, firm] / np.sqrt(values[firm])
+    return root @ root.T, np.linalg.norm(vectors[:, ~firm], axis=1) > 1e-3
+
+
+def _unbounded(panel: Panel, rates: np.ndarray, best: float) -> np.ndarray:
+    """The rates that can grow without loss: all those out of a condition, or a two-way move."""
+    positive, index = rates > 0, np.arange(len(rates))
+    groups = [positive & (index == i)[:, None] for i in np.flatnonzero(positive.any(axis=1))]
+    for ends in np.argwhere(np.triu(positive & positive.T)):
+        groups.append(positive & np.outer(np.isin(index, ends), np.isin(index, ends)))
+    found = np.zeros_like(positive)
+    for group in groups:
+        if likelihood(panel, np.where(group, 1000 * rates, rates)).value > best - 1e-6:
+            found |= group
+    return found

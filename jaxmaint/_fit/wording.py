@@ -1,0 +1,42 @@
+"""What the summaries of the fits from records share: text and intervals."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+Z95 = 1.959963984540054
+
+
+def printable(label: object) -> str:
+    """A user's label with control characters spelled out, so that it stays one line of text."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
+
+
+def listed(labels: Iterable[object], most: int = 12) -> str:
+    names = [printable(label) for label in labels]
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of a table, with the first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def interval(value: float, error: float) -> tuple[float, float]:
+    """The 95% interval of a positive estimate, symmetric in its logarithm."""
+    if not (value > 0 and math.isfinite(error)):
+        return math.nan, math.nan
+    reach = Z95 * error / value
+    return value * math.exp(-reach), value * math.exp(reach) if reach < 700 else math.inf
+
+
+def estimate_cells(value: float, error: float) -> list[str]:
+    """An estimate, its standard error and its 95% interval."""
+    return [f"{value:.5g}", f"{error:.3g}", "{:.4g} to {:.4g}".format(*interval(value, error))]
