@@ -7,9 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxmaint._engine.solution import Options, Solution
+from jaxmaint._engine.solution import Options, Solution, Status
 from jaxmaint._errors import unknown
 from jaxmaint._models.conditions import Condition
 from jaxmaint._models.source import Source
@@ -28,6 +29,12 @@ class Life(NamedTuple):
     state: dict[str, Array]  # as found: "condition", "repairs" or "age", each [steps]
     action: Int[Array, " steps"]  # indexes the model's `actions`
     spend: Float[Array, " steps"]  # not discounted
+
+
+class Attempt(NamedTuple):
+    solution: Solution
+    hint: Any
+    finished: Bool[Array, ""]
 
 
 class Model(eqx.Module):
@@ -82,6 +89,25 @@ class Family(Model):
     @abc.abstractmethod
     def _evaluate(self, policy: Any, options: Options, terminal_cost: Any) -> Solution:
         """The cost of `policy`, failing as `_solve` does."""
+
+    def _attempt(self, options: Options, hint: Any, patient: Bool[Array, ""]) -> Attempt:
+        """`_solve` for one setting of a sweep, given the hint left by a setting near it.
+
+        Unless `patient`, it may stop unfinished and leave a better hint, to be called again.
+        """
+        return Attempt(self._solve(options, 0), None, jnp.array(True))
+
+    def _first_hint(self) -> Any:
+        """The hint for a setting with no neighbour."""
+        return None
+
+    def _state_axes(self) -> dict[str, tuple[str, ...]]:
+        """The labels along each axis of `value` and `policy`; none in continuous age."""
+        return {}
+
+    def _explain(self, status: Status, policy: Any) -> None:
+        """Raise a `ModelError` that says more than `status` does, if there is more to say."""
+        self._validate()
 
     @abc.abstractmethod
     def _sample_life(self, policy: Any, key: PRNGKeyArray, periods: Any) -> Life:

@@ -1,15 +1,16 @@
 """Turning what users pass into arrays, and naming the first entry that is wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxmaint._engine.rows import ROW_TOLERANCE
-from jaxmaint._errors import ModelError
+from jaxmaint._errors import ModelError, unknown
+from jaxmaint._models.source import numbered
 
 
 def as_numbers(field: str, given: Any) -> Any:
@@ -59,7 +60,18 @@ def require_costs(field: str, costs: Any, applies: Any = True) -> None:
     refuse(field, ~(costs > -np.inf) & applies, costs, why)
 
 
-def require_rows(field: str, rows: Float[np.ndarray, "... j"], applies: Any = True) -> None:
+def require_choices(
+    field: str, costs: Any, shape: tuple[int, int], applies: Any = True
+) -> Bool[np.ndarray, "state choice"]:
+    """Which choices a table of costs allows, refusing bad costs and a state with no choice."""
+    require_costs(field, costs, applies)
+    offered = (np.broadcast_to(costs, shape) < np.inf) & applies
+    why = "is {} for every choice, so that state has no allowed action"
+    refuse(field, ~offered.any(axis=1), np.full(len(offered), np.inf), why)
+    return offered
+
+
+def require_rows(field: str, rows: Any, applies: Any = True) -> None:
     """Refuse a row that applies and is not a probability distribution."""
     rows = np.asarray(rows, dtype=np.float64)
     applies = np.broadcast_to(applies, rows.shape[:-1])
@@ -73,7 +85,7 @@ def require_rows(field: str, rows: Float[np.ndarray, "... j"], applies: Any = Tr
 def as_names(field: str, names: Sequence[Any] | None, count: int) -> tuple[str, ...]:
     """`count` distinct labels, "0", "1", ... if none are given."""
     if names is None:
-        return tuple(map(str, range(count)))
+        return numbered(count)
     if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
         raise ModelError(f"{field} must be a list of {count} names, not {repr(names)[:80]}.")
     labels = tuple(map(str, names))
@@ -81,3 +93,30 @@ def as_names(field: str, names: Sequence[Any] | None, count: int) -> tuple[str, 
         twice = next(label for label in labels if labels.count(label) > 1)
         raise ModelError(f"{field} has the name {twice!r} twice.")
     return labels
+
+
+def as_policy(given: Any, actions: Sequence[str], shape: tuple[int, ...], horizon: int | None) -> Any:
+    """Action indices by state, from indices or names; with a horizon, by period and state."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
+    if traced:
+        numbers = jnp.asarray(given)
+        policy: Any = jnp.where(numbers == jnp.round(numbers), numbers, -1).astype(jnp.int32)
+    else:
+        policy = np.asarray(given, dtype=object)
+    wanted = shape if horizon is None else (horizon, *shape)
+    if policy.shape not in (shape, wanted):
+        raise ModelError(
+            f"policy has shape {policy.shape}, but must have an action for each state: {wanted}."
+        )
+    if traced:
+        return jnp.broadcast_to(policy, wanted)
+    known: dict[Any, int] = {name: index for index, name in enumerate(actions)}
+    known |= {index: index for index in range(len(actions))}
+    indices = np.empty(policy.shape, np.int32)
+    for place, action in np.ndenumerate(policy):
+        action = action.item() if hasattr(action, "item") else action
+        if not isinstance(action, Hashable) or action not in known:
+            error = unknown("action", action, actions)
+            raise ModelError(f"policy{list(place)}: {error} Or give 0 to {len(actions) - 1}.")
+        indices[place] = known[action]
+    return np.broadcast_to(indices, wanted)

@@ -11,6 +11,7 @@ from jaxmaint._engine.failure import blank_unless
 from jaxmaint._engine.solution import Options, Solution, Status
 from jaxmaint._errors import ModelError, SolveError, unknown
 from jaxmaint._models.base import Family, Model, is_concrete
+from jaxmaint._models.schedule import Schedule
 
 
 def solve(
@@ -40,21 +41,18 @@ def solve(
         ModelError: for bad concrete input.
         SolveError: if a concrete solve does not converge.
     """
-    family, options = _prepare(model, Options(method, horizon, tol, max_steps))
-    if method not in family._methods:
-        raise unknown(f"method for {family.kind} models", method, family._methods)
-    return _conclude(family._solve(options, terminal_cost), family, (model, terminal_cost))
+    options = Options(method, horizon, tol, max_steps)
+    family = prepare(model, options)
+    return _conclude(family._solve(options, terminal_cost), family, (model, terminal_cost), None)
 
 
 def evaluate(
     model: Model | Sequence[Model],
     policy: Any,
     *,
-    method: str = "auto",
     horizon: int | None = None,
     terminal_cost: Any = 0,
     tol: float | None = None,
-    max_steps: int | None = None,
 ) -> Solution:
     """The cost of following `policy`, with `error_bound` measured from that policy's true values.
 
@@ -62,11 +60,10 @@ def evaluate(
     leading if it changes over a horizon. For `RepairLimit` it is a dict with `age_limit` and,
     optionally, a `repair_limit` function. The options are those of `solve`.
     """
-    family, options = _prepare(model, Options(method, horizon, tol, max_steps))
-    if method not in family._methods:
-        raise unknown(f"method for {family.kind} models", method, family._methods)
+    options = Options(horizon=horizon, tol=tol)
+    family = prepare(model, options)
     solution = family._evaluate(policy, options, terminal_cost)
-    return _conclude(solution, family, (model, terminal_cost, policy))
+    return _conclude(solution, family, (model, terminal_cost, policy), policy)
 
 
 def built(model: Any) -> Family:
@@ -79,7 +76,8 @@ def built(model: Any) -> Family:
     return model._built()
 
 
-def _prepare(model: Model | Sequence[Model], options: Options) -> tuple[Any, Options]:
+def prepare(model: Model | Sequence[Model], options: Options) -> Any:
+    """What to solve, once the options are known to suit it."""
     for name in ("horizon", "max_steps"):
         count = getattr(options, name)
         whole = isinstance(count, numbers.Integral) and not isinstance(count, bool)
@@ -88,21 +86,23 @@ def _prepare(model: Model | Sequence[Model], options: Options) -> tuple[Any, Opt
     tol = options.tol
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < math.inf):
         raise ModelError(f"tol is {tol!r}, but must be a positive number.")
-    if not isinstance(model, list | tuple):
-        return built(model), options
-    from jaxmaint._models.schedule import Schedule
+    family: Family | Schedule
+    if isinstance(model, Sequence) and not isinstance(model, str):
+        family = Schedule([built(period) for period in model], options.horizon)
+    else:
+        family = built(model)
+    if options.method not in family._methods:
+        raise unknown(f"method for {family.kind} models", options.method, family._methods)
+    return family
 
-    schedule = Schedule([built(period) for period in model], options.horizon)
-    return schedule, options._replace(horizon=len(model))
 
-
-def _conclude(solution: Solution, family: Family, inputs: Any) -> Solution:
+def _conclude(solution: Solution, family: Family, inputs: Any, policy: Any) -> Solution:
     if not is_concrete((solution, inputs)):
         return blank_unless(solution.ok, solution, inputs)
     status = Status(int(solution.status))
     if status is Status.OK:
         return eqx.tree_at(lambda s: s.status, solution, status)
-    family._validate()
+    family._explain(status, policy)
     if status in _BAD_INPUT:
         raise ModelError(status.message)
     raise SolveError(f"Not solved after {int(solution.steps)} steps. {status.message}", status)

@@ -48,3 +48,33 @@ class Source(Protocol):
 
     def fail(self, key: str, message: str) -> NoReturn:
         """Raise a `ModelError` that names the file and the key."""
+
+
+def read_transition(source: Source, **sizes: str) -> tuple[Any, dict[str, Sequence[str]]]:
+    """`transition`, and the labels along each of its indices.
+
+    `sizes` maps each index to the key that sizes it. `conditions` and `actions` hold labels or a
+    count, any other key the last index. Where the key is absent, the array's own length counts.
+    """
+
+    def stated(key: str) -> Sequence[str] | None:
+        if not source.has(key):
+            return None
+        if key in ("conditions", "actions"):
+            return source.labels(key)
+        return numbered(source.count(key) + 1)
+
+    axes = {index: stated(key) for index, key in sizes.items()}
+    transition = source.array("transition", **axes)
+    shape = getattr(transition, "shape", ())
+    if len(shape) != len(axes):
+        source.fail("transition", f"must be a matrix or a formula in {', '.join(axes)}.")
+    return transition, {
+        index: labels or numbered(size)
+        for (index, labels), size in zip(axes.items(), shape, strict=True)
+    }
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    """The labels of things that have no names."""
+    return tuple(map(str, range(count)))

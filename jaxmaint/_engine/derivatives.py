@@ -1,0 +1,83 @@
+"""Exact derivatives of a policy's values, by the implicit function theorem.
+
+The optimal policy does not move under a small change, so the optimum's derivatives are those of
+its linear equations. No iteration is differentiated, and the rule calls itself for higher orders.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmaint._engine.accuracy import from_new_unit
+from jaxmaint._engine.lanes import from_lane, in_lanes, lane_count, spread, to_lane
+from jaxmaint._engine.problem import Problem
+
+Unknowns = tuple[Float[Array, ""], Float[Array, "*state"]]  # the gain and the relative values
+
+
+@eqx.filter_custom_jvp
+def differentiable(problem: Problem, policy: Int[Array, "*state"], solved: Unknowns) -> Unknowns:
+    """`solved`, the values of `policy`, as a function of `problem`."""
+    return solved
+
+
+@differentiable.def_jvp
+def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+    problem, policy, _ = primals
+    solved = differentiable(*primals)
+    if not jax.tree.leaves(tangents[0]):
+        return solved, jax.tree.map(jnp.zeros_like, solved)
+    _, push = eqx.filter_jvp(lambda p: _residual(p, policy, solved), (problem,), (tangents[0],))
+
+    def equations(x: Unknowns) -> Unknowns:
+        origin = jax.tree.map(jnp.zeros_like, x)
+        _, change = jax.jvp(lambda at: _residual(problem, policy, at), (origin,), (x,))
+        return x[1].ravel()[0], -change
+
+    return solved, lax.custom_linear_solve(
+        equations,
+        (jnp.zeros_like(solved[0]), push),
+        solve=lambda _, b: in_lanes(_solve)(problem, policy, b),
+        transpose_solve=lambda _, b: in_lanes(_solve_transposed)(problem, policy, b),
+    )
+
+
+def _residual(problem: Problem, policy: Array, at: Unknowns) -> Float[Array, "*state"]:
+    gain = jnp.broadcast_to(at[0], at[1].shape)
+    return from_lane(to_lane(problem).prepared()[0].residual(*to_lane((policy, gain, at[1]))))
+
+
+def _solve(problem: Problem, policy: Array, b: Unknowns) -> Unknowns:
+    """The unknowns whose new-unit value is `b[0]` and whose costs are `b[1]`."""
+    problem, _ = problem.prepared()
+    gain, value = from_new_unit(problem, *problem.solve_policy(policy, b[1]))
+    return gain - problem.gap * b[0], value + jnp.broadcast_to(b[0], (*value.shape[:-1], len(b[0])))
+
+
+def _solve_transposed(problem: Problem, policy: Array, b: Unknowns) -> Unknowns:
+    lanes = lane_count((problem, policy, b))
+    b = jax.tree.map(lambda x: spread(x, lanes), b)
+    _, pull = jax.vjp(lambda x: _solve(problem, policy, x), jax.tree.map(jnp.zeros_like, b))
+    return pull(b)[0]
+
+
+@jax.custom_jvp
+def undefined_slope(x: Float[Array, ""], where: Bool[Array, ""]) -> Float[Array, ""]:
+    """0, with a NaN derivative with respect to `x`, and to nothing else, if `where` holds."""
+    return jnp.zeros_like(x)
+
+
+@undefined_slope.defjvp
+def _undefined_slope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Multiplying by NaN would also spoil a zero tangent, and with it the other columns of a
+    # Jacobian. A linear solve is the one way to declare "NaN unless zero" linear.
+    def nan_unless_zero(_: Callable, t: Array) -> Array:
+        return jnp.where(primals[1] & (t != 0), jnp.nan, jnp.zeros_like(t))
+
+    slope = lax.custom_linear_solve(lambda t: t, tangents[0], nan_unless_zero, symmetric=True)
+    return undefined_slope(*primals), slope

@@ -1,0 +1,88 @@
+"""Solving and evaluating one problem with no horizon."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxmaint._engine.accuracy import Iterate, epsilon
+from jaxmaint._engine.derivatives import differentiable, undefined_slope
+from jaxmaint._engine.lanes import from_lane, in_lanes, over, to_lane
+from jaxmaint._engine.policy_iteration import cheapest_policy, policy_iteration
+from jaxmaint._engine.problem import Codes, Policy, Problem, first_fault
+from jaxmaint._engine.solution import Options, Solution, Status
+from jaxmaint._engine.value_iteration import Pace, value_iteration
+
+_PACES = {
+    "value-iteration": Pace(sweeps=0, damping=0.25, window=1000, shrink=0.5),
+    "modified-policy-iteration": Pace(sweeps=20, damping=0.25, window=50, shrink=0.5),
+    # On a large dense problem that mixes quickly, a few dozen products beat one factorisation.
+    "auto": Pace(sweeps=8, damping=0.0, window=8, shrink=0.01),
+}
+_LARGE = 200
+
+
+def solve_stationary(
+    problem: Problem,
+    options: Options,
+    start: Int[Array, "*state"] | None = None,
+    patient: Bool[Array, ""] | bool = True,
+) -> Solution:
+    """The optimum. Policy iteration begins at `start` wherever that is a valid policy.
+
+    Unless `patient` it takes one step. Out of steps, the solution holds the policy to begin with next time.
+    """
+    states = problem.action_cost.shape[1:]
+    large = len(states) == 1 and states[0] > _LARGE and start is None
+    pace = _PACES.get(options.method) if options.method != "auto" or large else None
+    enough = 10**6 if pace else 1000 + 10 * math.prod(states)
+    max_steps = jnp.where(patient, options.max_steps or enough, 1).astype(jnp.int32)
+    kernel = functools.partial(_optimise, pace=pace, tol=options.tol)
+    return _solution(problem, in_lanes(kernel)(lax.stop_gradient(problem), start, max_steps))
+
+
+def evaluate_stationary(
+    problem: Problem, options: Options, policy: Int[Array, "*state"]
+) -> Solution:
+    """The values of `policy`, by one linear solve."""
+    kernel = functools.partial(_evaluate, tol=options.tol)
+    return _solution(problem, in_lanes(kernel)(lax.stop_gradient(problem), policy))
+
+
+def _optimise(
+    problem: Problem, start: Policy | None, max_steps: Codes, pace: Pace | None, tol: float | None
+) -> Iterate:
+    problem, status = problem.prepared()
+    if pace:
+        end = value_iteration(problem, status != 0, max_steps, tol, pace)
+    else:
+        policy = cheapest_policy(problem)
+        if start is not None:
+            policy = jnp.where(over(problem.allows(start), start), start, policy)
+        end = policy_iteration(problem, policy, status != 0, max_steps, tol)
+    return end._replace(status=jnp.where(status != 0, status, end.status))
+
+
+def _evaluate(problem: Problem, policy: Policy, tol: float | None) -> Iterate:
+    problem, status = problem.prepared()
+    status = first_fault((status != 0, status), (~problem.allows(policy), Status.INVALID_POLICY))
+    end = policy_iteration(problem, policy, status != 0, jnp.ones(1, jnp.int32), tol, improve=False)
+    return end._replace(status=jnp.where(status != 0, status, end.status))
+
+
+def _solution(problem: Problem, end: Iterate) -> Solution:
+    gain, relative = differentiable(problem, end.policy, (end.gain, end.value))
+    average = problem.gap == 0
+    per_rate = 1 / jnp.where(average, 1, problem.gap)
+    # The cost changes its meaning at a discount of 1, so it has no slope there.
+    no_slope = undefined_slope(problem.gap, average)
+    cost = gain * per_rate + no_slope
+    value = relative + jnp.where(average, no_slope, cost)
+    last_rounding = 4 * epsilon() * jnp.abs(cost)
+    bound = lax.stop_gradient(end.rate_error * per_rate + last_rounding)
+    # Finite rates can still overflow once divided by a tiny gap.
+    status = first_fault((end.status != 0, end.status), (~jnp.isfinite(bound), Status.PRECISION))
+    value = from_lane(to_lane(problem).report(to_lane(value)))
+    return Solution(cost, gain, value, end.policy, bound, status, end.steps)

@@ -1,0 +1,169 @@
+"""The everyday model of bridges, pavements and fleets: treat, then operate for a period."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmaint._engine.dense import Mixed
+from jaxmaint._errors import ModelError
+from jaxmaint._models.base import is_concrete
+from jaxmaint._models.discrete import Decide, Discrete, Period, State, draw, given_names
+from jaxmaint._models.fields import (
+    as_names,
+    require_choices,
+    require_costs,
+    require_rows,
+    require_shape,
+)
+from jaxmaint._models.source import Source, read_transition
+
+
+class ConditionBased(Discrete):
+    """V[i] = min over a of action_cost[i,a] + Σk effect[a,i,k] W[k], where
+
+        W[k] = operating_cost[k] + discount × Σj transition[k,j] V[j]
+
+    Doing nothing is one of the actions. A cost of `inf` forbids an action, or every action that
+    may lead to operating in that condition. `conditions` and `actions` optionally give names.
+    """
+
+    kind: ClassVar[str] = "condition-based"
+
+    operating_cost: Float[Array, " k"]
+    action_cost: Float[Array, "i a"]
+    effect: Float[Array, "a i k"]
+    _actions: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        transition: Any,
+        operating_cost: Any,
+        action_cost: Any,
+        effect: Any,
+        discount: Any,
+        conditions: Sequence[str] | None = None,
+        actions: Sequence[str] | None = None,
+    ) -> None:
+        self._fill(
+            "kj",
+            conditions,
+            transition=transition,
+            operating_cost=operating_cost,
+            action_cost=action_cost,
+            effect=effect,
+            discount=discount,
+        )
+        if self.effect.ndim != 3 or not len(self.effect):
+            raise ModelError(f"effect has shape {self.effect.shape}, but must be effect[a, i, k].")
+        self._actions = as_names("actions", actions, len(self.effect))
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return self._actions
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"actions": given_names(self._actions)}
+
+    @classmethod
+    def _from_source(cls, source: Source) -> Self:
+        transition, axes = read_transition(source, k="conditions", j="conditions")
+        conditions = axes["k"]
+        actions: Sequence[str] | None
+        if source.has("effect") or source.has("action_cost"):
+            actions = source.labels("actions") if source.has("actions") else None
+            effect = source.array("effect", a=actions, i=conditions, k=conditions)
+            actions = as_names("actions", actions, len(effect) if np.ndim(effect) else 0)
+            cost = source.array("action_cost", i=conditions, a=actions)
+        else:
+            tables = source.section("actions", "")
+            actions = tables.names()
+            if not actions:
+                source.fail("actions", "needs at least one action, such as [actions.nothing].")
+            read = [_read_action(tables.section(name, f"{name}."), conditions) for name in actions]
+            xp: Any = np if is_concrete(read) else jnp
+            cost, effect = xp.stack([c for c, _ in read], axis=1), xp.stack([e for _, e in read])
+        return cls(
+            transition=transition,
+            operating_cost=source.array("operating_cost", k=conditions),
+            action_cost=cost,
+            effect=effect,
+            discount=source.array("discount"),
+            conditions=conditions,
+            actions=actions,
+        )
+
+    def _check_shapes(self) -> None:
+        count, actions = len(self.conditions), len(self.actions)
+        require_shape("operating_cost", self.operating_cost, k=count)
+        require_shape("effect", self.effect, scalar=False, a=actions, i=count, k=count)
+        require_shape("action_cost", self.action_cost, i=count, a=actions)
+
+    def _check_values(self) -> None:
+        offered = require_choices("action_cost", self.action_cost, self.effect.shape[1::-1]).T
+        require_rows("effect", self.effect, offered)
+        leads_to = (np.asarray(self.effect) > 0)[offered]
+        barred = (leads_to & (np.asarray(self.operating_cost) == np.inf)).any(axis=1)
+        operated = leads_to[~barred].any(axis=0)
+        require_costs("operating_cost", self.operating_cost, operated)
+        require_rows("transition", self.transition, operated)
+
+    def _costs(self) -> tuple[Float[Array, "i a"], Float[Array, " k"]]:
+        return (
+            jnp.broadcast_to(self.action_cost, self.effect.shape[1::-1]),
+            jnp.broadcast_to(self.operating_cost, self._shape),
+        )
+
+    def _problem(self) -> Mixed:
+        treating, operating = self._costs()
+        return Mixed(
+            treating.T,
+            effect=self.effect,
+            drift=self.transition,
+            run_cost=operating,
+            **self._timing(),
+        )
+
+    def _play(self, state: State, decide: Decide, policy: Array, key: PRNGKeyArray) -> Period:
+        (found,), action = state, decide(state)
+        treating, operating = self._costs()
+        treatment, wear = jax.random.split(key)
+        treated = draw(treatment, self.effect[action, found])
+        paid = treating[found, action] + operating[treated]
+        return Period(state, action, paid, (draw(wear, self.transition[treated]),))
+
+
+def _read_action(action: Source, conditions: Sequence[str]) -> tuple[Any, Any]:
+    """The cost by condition and the effect of one `[actions.NAME]` table."""
+    count = len(conditions)
+    stays = np.eye(count)
+    stated = [key for key in ("improves", "to", "effect") if action.has(key)]
+    if len(stated) > 1:
+        action.fail(stated[1], f"cannot be given together with {stated[0]}.")
+    if stated == ["effect"]:
+        aim = action.array("effect", i=conditions, k=conditions)
+    elif stated == ["to"]:
+        targets = action.positions("to", conditions)
+        if len(targets) not in (1, count):
+            action.fail("to", f"must be one condition, or one for each of the {count}.")
+        aim = stays[np.broadcast_to(targets, count)]
+    else:
+        improves = min(action.count("improves"), count) if stated else 0
+        aim = stays[np.maximum(np.arange(count) - improves, 0)]
+    cost = action.array("cost", i=conditions) if action.has("cost") else 0.0
+    success = action.array("success", i=conditions) if action.has("success") else 1.0
+    allowed = np.ones(count, bool)
+    if action.has("allowed"):
+        allowed = np.isin(np.arange(count), action.positions("allowed", conditions))
+    xp: Any = np if is_concrete((cost, success)) else jnp
+    chance = xp.broadcast_to(success, (count,))
+    possible = (chance >= 0) & (chance <= 1)
+    if xp is np and not possible[allowed].all():
+        action.fail("success", f"is {chance[allowed & ~possible][0]:g}, outside [0, 1].")
+    chance = (chance + xp.where(possible, 0, np.nan))[:, None]
+    return xp.where(allowed, cost, np.inf), chance * aim + (1 - chance) * stays

@@ -1,0 +1,78 @@
+"""Any finite Markov decision process."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmaint._engine.dense import Mixed
+from jaxmaint._models.discrete import Decide, Discrete, Period, State, draw, given_names
+from jaxmaint._models.fields import as_names, require_choices, require_rows, require_shape
+from jaxmaint._models.source import Source, read_transition
+
+
+class MDP(Discrete):
+    """V[i] = min over a of action_cost[i,a] + discount × Σj transition[a,i,j] V[j]
+
+    The layout is pymdptoolbox's. A cost of `inf` forbids an action, whose row is then ignored.
+    `conditions` and `actions` optionally name the states and the actions.
+    """
+
+    kind: ClassVar[str] = "mdp"
+
+    action_cost: Float[Array, "i a"]
+    _actions: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        transition: Any,
+        action_cost: Any,
+        discount: Any,
+        conditions: Sequence[str] | None = None,
+        actions: Sequence[str] | None = None,
+    ) -> None:
+        self._fill(
+            "aij", conditions, transition=transition, action_cost=action_cost, discount=discount
+        )
+        self._actions = as_names("actions", actions, len(self.transition))
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return self._actions
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"actions": given_names(self._actions)}
+
+    @classmethod
+    def _from_source(cls, source: Source) -> Self:
+        transition, axes = read_transition(source, a="actions", i="conditions", j="conditions")
+        return cls(
+            transition=transition,
+            action_cost=source.array("action_cost", i=axes["i"], a=axes["a"]),
+            discount=source.array("discount"),
+            conditions=axes["i"],
+            actions=axes["a"],
+        )
+
+    def _check_shapes(self) -> None:
+        require_shape("action_cost", self.action_cost, i=len(self.conditions), a=len(self.actions))
+
+    def _check_values(self) -> None:
+        offered = require_choices("action_cost", self.action_cost, self._table_shape)
+        require_rows("transition", self.transition, offered.T)
+
+    @property
+    def _table_shape(self) -> tuple[int, int]:
+        return len(self.conditions), len(self.actions)
+
+    def _problem(self) -> Mixed:
+        cost = jnp.broadcast_to(self.action_cost, self._table_shape).T
+        return Mixed(cost, effect=self.transition, **self._timing())
+
+    def _play(self, state: State, decide: Decide, policy: Array, key: PRNGKeyArray) -> Period:
+        (condition,), action = state, decide(state)
+        paid = jnp.broadcast_to(self.action_cost, self._table_shape)[condition, action]
+        return Period(state, action, paid, (draw(key, self.transition[action, condition]),))

@@ -1,0 +1,78 @@
+"""A finite horizon in which every period has its own model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmaint._engine.horizon import solve_horizon
+from jaxmaint._engine.solution import Options, Solution, Status
+from jaxmaint._errors import ModelError
+from jaxmaint._models.base import Family, is_concrete
+from jaxmaint._models.discrete import Discrete, hide_failed_policy
+from jaxmaint._models.fields import as_policy
+
+
+class Schedule:
+    """Answers the hooks that `solve` and `evaluate` call on a model."""
+
+    _methods = Discrete._methods
+
+    def __init__(self, models: Sequence[Family], horizon: int | None) -> None:
+        if horizon != len(models):
+            raise ModelError(
+                f"A sequence of {len(models)} models, one per period, needs "
+                f"horizon={len(models)}, not {horizon}."
+            )
+        self._models: list[Discrete] = []
+        for period, model in enumerate(models):
+            if not isinstance(model, Discrete):
+                raise ModelError(f"Period {period} is a {model.kind} model, which has no periods.")
+            self._models.append(model)
+            if _outline(model) != _outline(self._models[0]):
+                raise ModelError(
+                    f"Period {period} has {_outline(model)}, but period 0 has "
+                    f"{_outline(self._models[0])}."
+                )
+        self.kind = models[0].kind
+
+    def _solve(self, options: Options, terminal_cost: Any) -> Solution:
+        return self._run(terminal_cost, None)
+
+    def _evaluate(self, policy: Any, options: Options, terminal_cost: Any) -> Solution:
+        first = self._models[0]
+        return self._run(
+            terminal_cost, as_policy(policy, first.actions, first._shape, options.horizon)
+        )
+
+    def _run(self, terminal_cost: Any, policy: Any) -> Solution:
+        first = self._models[0]
+        terminal = first._terminal(terminal_cost, len(self._models))
+        problems = [_problem(model) for model in self._models]
+        stack: Any = np.stack if is_concrete(problems) else jnp.stack
+        stacked = jax.tree.map(lambda *leaves: stack(leaves), *problems)
+        return _run(stacked, jnp.broadcast_to(terminal, first._shape), policy)
+
+    def _explain(self, status: Status, policy: Any) -> None:
+        for period, model in enumerate(self._models):
+            by_period = policy is not None and np.ndim(policy) > len(model._shape)
+            try:
+                model._explain(status, policy[period] if by_period else policy)
+            except ModelError as error:
+                raise ModelError(f"Period {period}: {error}") from None
+
+
+def _outline(model: Discrete) -> str:
+    return f"kind {model.kind}, states {model._shape} and {len(model.actions)} actions"
+
+
+@jax.jit
+def _problem(model: Discrete) -> Any:
+    return model._problem()
+
+
+@jax.jit
+def _run(problems: Any, terminal: Any, policy: Any) -> Solution:
+    return hide_failed_policy(solve_horizon(problems, len(problems.discount), terminal, policy))
