@@ -76,10 +76,17 @@ def make_recipe(key: str, value: Any, axes: Axes, scope: Scope, folder: Path | N
     if not program.indices:
         return Recipe((), (), None, (((), program),))
     if None in lengths:
-        raise ModelError(f"{key} sets the model's size, so it must be a list or a file.")
+        raise _no_size(key, axes, lengths)
     shape = tuple(length or 0 for length in lengths)
     _require_work(key, [(math.prod(shape), program)])
     return Recipe(tuple(axes), shape, None, (((), program),))
+
+
+def _no_size(key: str, axes: Axes, lengths: list[int | None]) -> ModelError:
+    return ModelError(
+        f"{key} is a formula, but nothing says how far {list(axes)[lengths.index(None)]} runs. "
+        "State the model's sizes, such as conditions, repairs, max_age or actions."
+    )
 
 
 def _require_size(key: str, lengths: Sequence[int | None]) -> None:
@@ -115,7 +122,7 @@ class _Layout:
             raise ModelError(f"{self.key} must be one number or formula, not {shown(value)}.")
         pieces = list(self.pieces(value, ()))
         if None in self.lengths:
-            raise ModelError(f"{self.key} sets the model's size, so it must be lists or files.")
+            raise _no_size(self.key, self.axes, self.lengths)
         shape = tuple(length or 0 for length in self.lengths)
         fixed = np.zeros(shape)
         parts = []

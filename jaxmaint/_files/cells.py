@@ -69,7 +69,7 @@ def read_cells(
     elif sheet is not None:
         raise ModelError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
     else:
-        text = decode(data, name)
+        text = decode(data, name, expected)
         if declared := re.match(r'(?i)"?sep=(.)"?[,;\t ]*\n', text):
             separator, text = declared[1], text[declared.end() - 1 :]
         separator = separator or _separator(text[:2_000_000], expected, header)
@@ -86,10 +86,8 @@ def _lines(text: str) -> Iterator[str]:
 
 def _separator(text: str, expected: Sequence[str], header: bool) -> str:
     """The character that cuts the most lines into one number of cells. "\\n" means one column."""
-    lines = [line for line in text.split("\n", 10 * SAMPLE_ROWS)[:-1] or [text] if line.strip()]
-    if len(lines) < SAMPLE_ROWS:
-        lines = [line for line in text.split("\n") if line.strip()]
-    lines, wanted = lines[:SAMPLE_ROWS], set(map(fold_header, expected))
+    lines = list(itertools.islice(filter(str.strip, text.split("\n")), SAMPLE_ROWS))
+    wanted = set(map(fold_header, expected))
 
     def score(separator: str) -> tuple[int, int]:
         rows: list[list[str]] = []
@@ -109,7 +107,7 @@ def _separator(text: str, expected: Sequence[str], header: bool) -> str:
     best = max(scores, key=scores.__getitem__)
     if best == "," and header:  # one column of decimal commas, under a header that has none
         words = [line for line in lines if not _COMMA_NUMBER.fullmatch(line)]
-        if words and words == lines[: len(words)] and "," not in words[-1]:
+        if 0 < len(words) < len(lines) and words == lines[: len(words)] and "," not in words[-1]:
             return "\n"
     if not any(scores[best]):
         spaced = all(re.fullmatch(r" *([-+.\deE]+ +)+[-+.\deE]+ *", line) for line in lines)

@@ -78,18 +78,20 @@ def _over(x: Array) -> Array:
 
 
 _multiply = _with_slopes(jnp.multiply, lambda x, y: y, lambda x, y: x)
-_divide = _with_slopes(jnp.divide, lambda x, y: _over(y), lambda x, y: -_divide(_divide(x, y), y))
-_power = _with_slopes(
+_divide: Any = _with_slopes(
+    jnp.divide, lambda x, y: _over(y), lambda x, y: -_divide(_divide(x, y), y)
+)
+_power: Any = _with_slopes(
     jnp.power,
     lambda x, y: _chain(y, _power(x, y - 1)),
     lambda x, y: _chain(_power(x, y), _log(x)),
 )
-_log = _with_slopes(jnp.log, _over)
-_exp = _with_slopes(jnp.exp, lambda x: _exp(x))
-_sqrt = _with_slopes(jnp.sqrt, lambda x: _over(2 * _sqrt(x)))
-_sin = _with_slopes(jnp.sin, lambda x: _cos(x))
-_cos = _with_slopes(jnp.cos, lambda x: -_sin(x))
-_tanh = _with_slopes(jnp.tanh, lambda x: 1 - _multiply(_tanh(x), _tanh(x)))
+_log: Any = _with_slopes(jnp.log, _over)
+_exp: Any = _with_slopes(jnp.exp, lambda x: _exp(x))
+_sqrt: Any = _with_slopes(jnp.sqrt, lambda x: _over(2 * _sqrt(x)))
+_sin: Any = _with_slopes(jnp.sin, lambda x: _cos(x))
+_cos: Any = _with_slopes(jnp.cos, lambda x: -_sin(x))
+_tanh: Any = _with_slopes(jnp.tanh, lambda x: 1 - _multiply(_tanh(x), _tanh(x)))
 
 GUARDED: dict[str, Callable[..., Array]] = {
     "*": _multiply,

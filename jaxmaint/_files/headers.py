@@ -1,5 +1,6 @@
 """Finding a table's header and rows among titles, notes and totals."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,12 +13,13 @@ from jaxmaint._files.names import fold_header, label_of
 from jaxmaint._files.numerals import is_number
 from jaxmaint._files.text import notice, shown
 
-TOTALS = {"total", "totals", "grand total", "sum", "row sum", "row total", "summe", "gesamt"}
+_UNIT = re.compile(r"[(\[]\D+[)\]]|[-%$€£¥]|[A-Z]{3}|[a-zµ°/²³]{1,7}")
+_TOTALS = {"total", "totals", "grand total", "sum", "row sum", "row total", "summe", "gesamt"}
 
 
 def is_total(cell: Any) -> bool:
     """Whether a label marks a row or column of sums."""
-    return fold_header(cell).rstrip(":") in TOTALS
+    return fold_header(cell).rstrip(":") in _TOTALS
 
 
 def split_header(cells: Cells, expected: Sequence[str]) -> tuple[list[str], Cells]:
@@ -30,6 +32,9 @@ def split_header(cells: Cells, expected: Sequence[str]) -> tuple[list[str], Cell
     repeats = np.flatnonzero(body.values[:, key] == header[key])
     if len(repeats := repeats[(body.values[repeats] == header).all(axis=1)]):
         body = body.take(np.delete(np.arange(len(body.lines)), repeats))
+    if len(body.lines) > 1 and _is_units(body.values[0], body.values[1]):
+        notice(f"{body.place(0)} was taken for a row of units, and left out.")
+        body = body.take(slice(1, None))
     if cells.separator and named[-1] + 1 < len(header):
         row = int(np.argmax((body.values[:, named[-1] + 1 :] != "").any(axis=1)))
         if body.columns[named[-1] + 1] == body.columns[named[-1]] + 1:
@@ -48,6 +53,15 @@ def split_header(cells: Cells, expected: Sequence[str]) -> tuple[list[str], Cell
 
 def _is_data(cell: Any) -> bool:
     return is_number(cell) or is_date(cell)
+
+
+def _is_units(row: np.ndarray, below: np.ndarray) -> bool:
+    """Whether a row holds only the likes of $ and (years), each above a number or a date."""
+    pairs = [(cell, under) for cell, under in zip(row, below, strict=True) if cell != ""]
+    return (len(row) > 1 or not str(row[0]).isalpha()) and all(
+        not _is_data(cell) and _UNIT.fullmatch(str(cell)) and _is_data(under)
+        for cell, under in pairs
+    )
 
 
 def _header_row(cells: Cells, expected: Sequence[str]) -> int:

@@ -95,22 +95,31 @@ class _Grid:
         }
         self.cells = self.without_margins(cells)
 
-    def body(self) -> Cells:
+    def label_lines(self) -> tuple[bool, bool]:
+        """Whether the first row, and the first column, hold labels."""
         values = self.cells.values
-        corner = values[0, 0]
         top = self.is_labels(values[0, 1:]) or self.height == len(values) - 1
         side = self.is_labels(values[1:, 0]) or self.width == values.shape[1] - 1
-        if not self.is_entry(corner) and not (top or side):
-            top, side = self.height != len(values), self.width != values.shape[1]
-        elif not self.is_entry(corner):
+        if self.is_entry(values[0, 0]):
+            # A number is a label only if it can be checked; otherwise the file is just too large.
+            if top and side and values[0, -1] != "":
+                return False, False
+            top, side = top and _has_names(self.columns), side and _has_names(self.rows)
+        elif top or side:
             top, side = top or self.height is None, side or self.width is None
+        else:
+            top, side = self.height != len(values), self.width != values.shape[1]
         if self.height == len(values) and side and any(map(self.is_entry, values[0, 1:])):
             top = False
         if self.width == values.shape[1] and any(map(self.is_entry, values[1:, 0])):
             side = False
+        return top, side
+
+    def body(self) -> Cells:
+        values, (top, side) = self.cells.values, self.label_lines()
         body = self.cells.take(slice(int(top), None), slice(int(side), None))
         across, down = values[0, int(side) :], values[int(top) :, 0]
-        if top and side and corner != "" and values[0, -1] == "":
+        if top and side and values[0, 0] != "" and values[0, -1] == "":
             across = values[0, :-1]  # R writes no corner cell
         height, width = body.values.shape
         if (self.height or height, self.width or width) != (height, width) or not body.values.size:
@@ -173,7 +182,7 @@ class _Grid:
             if sorted(folded) == sorted(from_one):
                 return np.argsort([int(label) for label in folded])
             is_distinct = len(set(folded) - {""}) == len(folded)
-            if is_distinct and list(axis) == list(map(str, as_written)) and _are_names(written):
+            if is_distinct and list(axis) == list(map(str, as_written)) and self.are_names(written):
                 notice(
                     f"{self.cells.name}: The model has no names to match the {what} labels with, "
                     f"so they were taken in the file's order, {shown(label_of(written[0]))} first."
@@ -186,10 +195,15 @@ class _Grid:
                 raise ModelError(f"{self.cells.name} has the {what} label {axis[place]!r} twice.")
         return np.argsort(places)
 
+    def are_names(self, written: np.ndarray) -> bool:
+        """Words, or ratings under a corner that is not a number."""
+        ratings = all(fold(cell).isdigit() for cell in written)
+        headed = not self.is_entry(self.cells.values[0, 0])
+        return (ratings and headed) or not any(map(is_number, written))
 
-def _are_names(cells: np.ndarray) -> bool:
-    """Words or ratings, and not the first row of a matrix that is too large by one."""
-    return all(not is_number(cell) or fold(cell).isdigit() for cell in cells)
+
+def _has_names(axis: _Axis | int) -> bool:
+    return isinstance(axis, Sequence)
 
 
 def _numbers(body: Cells, probabilities: bool) -> np.ndarray:

@@ -12,9 +12,10 @@ import numpy as np
 from jaxmaint._errors import ModelError
 from jaxmaint._files.text import notice, shown
 
-_BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "."}
+_BLANKS = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "."}
 _WORDS = dict.fromkeys(("inf", "+inf", "infinity", "∞"), math.inf) | {"true": 1.0, "false": 0.0}
 _WORDS |= dict.fromkeys(("-inf", "-infinity"), -math.inf)
+_TO_ASCII = str.maketrans("０１２３４５６７８９．，％＋－−–—’", "0123456789.,%+----'")
 _CURRENCY = (
     r"(?:US|CA|AU|NZ|HK|[ACRS])?\$|[¢-¥₠-₿￥]|zł|Kč|kr\.?|Fr\.|"
     "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|INR|BRL|MXN|ZAR"
@@ -57,10 +58,10 @@ def numeral(cell: Any) -> Numeral | None:
             if isinstance(cell, numbers.Number | np.bool_):
                 return Numeral(float(cell), float(cell))  # type: ignore[arg-type]
         return None
-    text = cell.strip().replace("−", "-").replace("’", "'").removeprefix("'")
+    text = (cell if cell.isascii() else cell.translate(_TO_ASCII)).strip().removeprefix("'")
     if (word := text.lower()) in _BLANKS or word in _WORDS:
         return Numeral(_WORDS.get(word, math.nan), _WORDS.get(word, math.nan))
-    found = _NUMBER.fullmatch(text.replace("–", "-")) if len(text) < 400 else None
+    found = _NUMBER.fullmatch(text) if len(text) < 400 else None
     if not found:
         return None
     signs = "".join(filter(None, found.group("open", "sign", "inner", "close")))

@@ -1,6 +1,7 @@
 """A model file's keys, as a model asks for them through `Source`."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -66,6 +67,11 @@ class FileSource:
         if not self.is_section(key):
             self.fail(key, f"must be a table, not {shown(table)}")
         limits.require_within(limits.LABELS, len(table), self._path + key, "keys")
+        if self._reading.survey:  # a model may build a matrix of its own for each action
+            shapes = [r.shape for r in self._reading.recipes.values() if isinstance(r, Recipe)]
+            tables = sum(isinstance(entry, dict) for entry in table.values())
+            entries = tables * max(map(math.prod, shapes), default=1)
+            limits.require_within(limits.ARRAY_ENTRIES, entries, self._path + key, "entries")
         return FileSource(self._reading, table, f"{self._path}{key}.", prefix)
 
     def literal(self, key: str) -> Any:

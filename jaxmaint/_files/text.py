@@ -7,7 +7,7 @@ import re
 import stat
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxmaint._errors import ModelError, ModelWarning
@@ -22,7 +22,7 @@ _MARKS = [  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
-_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _CODE_PAGES += ["cp874", "cp932", "cp949", "cp950", "gb18030"]
 _SPACES = "\u00a0\u2007\u2009\u202f\u3000"
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
@@ -71,8 +71,11 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
         raise ModelError(f"{path} cannot be read: {getattr(error, 'strerror', error)}.") from None
 
 
-def decode(data: bytes, name: str) -> str:
-    """Text with plain spaces and line ends. A code page is a guess, so it gets a notice."""
+def decode(data: bytes, name: str, expected: Sequence[str] = ()) -> str:
+    """Text with plain spaces and line ends.
+
+    A code page is a guess, helped by the `expected` words, so it gets a notice.
+    """
     encoding = next((found for mark, found in _MARKS if data.startswith(mark)), None)
     encoding = encoding or _unmarked_utf16(data[:4000])
     try:
@@ -82,7 +85,7 @@ def decode(data: bytes, name: str) -> str:
             raise ModelError(
                 f"{name} starts as {encoding.upper()} text, but is damaged at byte {error.start}."
             ) from None
-        text = _from_code_page(data, name)
+        text = _from_code_page(data, name, expected)
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ModelError(f"{name} is not a text file: it holds NUL bytes.")
@@ -105,15 +108,16 @@ def _unmarked_utf16(start: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
-def _from_code_page(data: bytes, name: str) -> str:
+def _from_code_page(data: bytes, name: str, expected: Sequence[str]) -> str:
     if b"\0" in data:
         raise ModelError(f"{name} is not a text file: it holds NUL bytes.")
     start = re.search(rb"[\x80-\xff]", data).start()  # type: ignore[union-attr]
     lines = data[data.rfind(b"\n", 0, start) + 1 : start + 200_000].splitlines()
-    if any(not line.isascii() and _decoded(line, "utf-8") for line in lines[:1]):
-        raise ModelError(f"{name} mixes UTF-8 with another encoding. Save it again as UTF-8.")
     sample = b"\n".join(dict.fromkeys(line for line in lines[:2000] if not line.isascii()))
-    for encoding in _likely_code_pages(sample):
+    as_utf8 = re.sub(r"[\x00-\x7f]", "", sample.decode("utf-8", "replace"))
+    if 2 * as_utf8.count("\ufffd") <= len(as_utf8) or (b"\xc3" in sample and _decoded(lines[0])):
+        raise ModelError(f"{name} mixes UTF-8 with another encoding. Save it again as UTF-8.")
+    for encoding in _likely_code_pages(sample, expected):
         if text := _decoded(data, encoding):
             word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", sample.decode(encoding, "replace"))
             notice(
@@ -124,7 +128,12 @@ def _from_code_page(data: bytes, name: str) -> str:
     raise ModelError(f"{name} is in an unknown encoding. Save it as UTF-8.")
 
 
-def _likely_code_pages(sample: bytes) -> Iterator[str]:
+def _likely_code_pages(sample: bytes, expected: Sequence[str]) -> Iterator[str]:
+    words = [word.casefold() for word in expected if not word.isascii()][:100]
+    texts = {page: (_decoded(sample, page) or "").casefold() for page in _CODE_PAGES if words}
+    hits = {page: sum(word in text for word in words) for page, text in texts.items()}
+    if any(hits.values()):
+        yield max(hits, key=hits.__getitem__)
     # Detectors are unreliable on a few accents among ASCII, which is what Western text looks like.
     western = _decoded(sample, "cp1252")
     if western and not re.search(r"[À-ÿ]{3}|[^\W\d][¡-¬®-³¶-¿][^\W\d]|[\x80-\x9f]", western):
@@ -135,7 +144,7 @@ def _likely_code_pages(sample: bytes) -> Iterator[str]:
     yield from ("cp1252", "cp850")
 
 
-def _decoded(data: bytes, encoding: str) -> str | None:
+def _decoded(data: bytes, encoding: str = "utf-8") -> str | None:
     try:
         return data.decode(encoding)
     except UnicodeDecodeError:

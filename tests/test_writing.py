@@ -1,0 +1,138 @@
+import csv
+import errno
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+
+from jaxmaint import ModelError, Status
+from jaxmaint._files import writing
+from jaxmaint._files.matrices import read_matrix
+from jaxmaint._files.tables import read_table
+from jaxmaint._files.writing import (
+    atomic,
+    check_destination,
+    plain,
+    to_json,
+    write_dataset,
+    write_table,
+)
+
+LABELS = ["=1+1", "+a", "-5", "@b", "'=c", "'d", 'e;=f,"g"', "h\ni", "Pümp", "<r>j</r>", '="k"']
+NUMBERS = [-1.5, 0.1 + 0.2, 1e-300, np.inf, -np.inf, np.nan, 1 / 3, 2, 1.234, 1e22, -7]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx"])
+def test_labels_stay_text_and_come_back_unchanged(tmp_path, suffix):
+    path = tmp_path / f"out{suffix}"
+    write_table(pd.DataFrame({"=name": LABELS, "x": NUMBERS}), path)
+    table = read_table(path)
+    assert table.labels("=name").tolist() == LABELS
+    np.testing.assert_array_equal(table.numbers("x", missing=True), NUMBERS)
+    if suffix == ".xlsx":
+        sheet = openpyxl.load_workbook(path).active
+        assert [(c.data_type, c.value) for c in sheet["A"]] == [
+            ("s", t) for t in ["=name", *LABELS]
+        ]
+        assert sheet["B2"].value == -1.5
+    else:
+        with open(path, encoding="utf-8-sig", newline="") as file:
+            rows = list(csv.reader(file, delimiter="," if suffix == ".csv" else "\t"))
+        assert not any(row[0].startswith(tuple("=+-@")) for row in rows)
+        assert rows[1][1] == "-1.5"
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+@pytest.mark.parametrize("names", [["9", "8", "7"], ["-1", "=x", "Total"], ["1", "0", "2"]])
+def test_a_written_matrix_drops_into_a_model(tmp_path, suffix, names):
+    matrix = np.random.default_rng(0).dirichlet(np.ones(3), 3)
+    write_table(pd.DataFrame(matrix, names, names), tmp_path / f"m{suffix}", index=True)
+    found = read_matrix(tmp_path / f"m{suffix}", names[::-1], names[::-1], probabilities=True)
+    np.testing.assert_array_equal(found, matrix[::-1, ::-1])
+
+
+def test_a_failed_write_changes_nothing(tmp_path):
+    path = tmp_path / "out.csv"
+    path.write_text("old")
+    with pytest.raises(ModelError, match="No space left"), atomic(path) as draft:
+        draft.write_text("half")
+        raise OSError(errno.ENOSPC, "")
+    with pytest.raises(KeyboardInterrupt), atomic(path) as draft:
+        draft.write_text("half")
+        raise KeyboardInterrupt
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+def test_writing_follows_a_link_and_keeps_the_mode(tmp_path):
+    real, link = tmp_path / "real.csv", tmp_path / "link.csv"
+    real.touch(0o600)
+    link.symlink_to(real)
+    write_table(pd.DataFrame({"x": [1]}), link)
+    assert (real.read_text(), real.stat().st_mode & 0o777) == ("x\n1\n", 0o600)
+
+
+def test_a_bad_destination_is_refused_early(tmp_path):
+    (tmp_path / "folder.csv").mkdir()
+    causes = {"a.txt": "must end in", "no/a.csv": "not exist", "folder.csv": "a folder"}
+    for name, cause in (causes | {"a.xlsx": "limit is 1,048,575"}).items():
+        with pytest.raises(ModelError, match=cause):
+            check_destination(tmp_path / name, [".csv", ".xlsx"], rows=2_000_000)
+
+
+@pytest.fixture
+def results():
+    grid = ("price", "wear")
+    cost = np.array([[1.5, 2.5, np.nan], [4.5, 5.5, 6.5]])
+    variables = {
+        "cost": (grid, cost),
+        "status": (grid, np.where(np.isnan(cost), 2, 0).astype(np.int8)),
+        "policy": ((*grid, "repairs", "condition"), np.arange(24).reshape(2, 3, 2, 2)),
+    }
+    coords = {"price": [10, 20], "wear": [0.1, 0.2, 0.3], "condition": ["a", "b"]}
+    return xr.Dataset(variables, coords)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+def test_sweep_as_a_table(tmp_path, results, suffix, monkeypatch):
+    monkeypatch.setattr(writing, "_CHUNK_CELLS", 32)
+    write_dataset(results, tmp_path / f"s{suffix}")
+    path = tmp_path / f"s{suffix}"
+    found = pd.read_csv(path) if suffix == ".csv" else pd.read_excel(path, engine="openpyxl")
+    assert list(found)[:6] == ["price", "wear", "cost", "status", "policy[0,0]", "policy[0,1]"]
+    assert found.iloc[4].tolist() == [20, 0.2, 5.5, "OK", 16, 17, 18, 19]
+    assert found.status.tolist() == ["OK", "OK", "INVALID_PROBABILITY", "OK", "OK", "OK"]
+
+
+def test_sweep_of_a_table_keeps_its_columns(tmp_path):
+    coords = {"asset": ("setting", ["=a", "b"]), "wear": ("setting", [0.1, 0.2])}
+    write_dataset(xr.Dataset({"cost": ("setting", [1.0, 2.0])}, coords), tmp_path / "s.csv")
+    assert (tmp_path / "s.csv").read_text() == "asset,wear,cost\n'=a,0.1,1.0\nb,0.2,2.0\n"
+
+
+def test_sweep_as_netcdf(tmp_path, results):
+    write_dataset(results, tmp_path / "s.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "s.nc", engine="h5netcdf"), results)
+
+
+def test_json_is_strict():
+    value = {
+        "value": jnp.array([1.0, np.inf, -np.inf, np.nan]),
+        "status": Status.OK,
+        "rows": pd.DataFrame({"x": [np.float32(0.5)], "y": [None]}, pd.Index(["a"], name="name")),
+        "ok": np.True_,
+    }
+    assert json.loads(to_json(value), parse_constant=pytest.fail) == {
+        "value": [1, "Infinity", "-Infinity", "NaN"],
+        "status": "OK",
+        "rows": [{"name": "a", "x": 0.5, "y": None}],
+        "ok": True,
+    }
+
+
+def test_control_characters_are_shown():
+    assert plain("\x1b[2Jé\r\n\x9b\u202e") == r"\x1b[2Jé\r\n\x9b\u202e"
+    assert plain("a\n\x07", lines=True) == "a\n\\x07"
