@@ -1,6 +1,8 @@
 import csv
 import errno
 import json
+import subprocess
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +67,27 @@ def test_a_failed_write_changes_nothing(tmp_path):
         draft.write_text("half")
         raise KeyboardInterrupt
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+FULL_DISK = """
+import resource, numpy, xarray, jaxmaint
+from jaxmaint._files.writing import write_dataset
+results = xarray.Dataset({"cost": ("x", numpy.random.default_rng(0).random(20_000))})
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+for name in "a.csv", "a.xlsx", "a.nc":
+    try:
+        write_dataset(results, name)
+    except jaxmaint.ModelError as error:
+        print(error)
+"""
+
+
+def test_every_format_survives_running_out_of_room(tmp_path):
+    pytest.importorskip("resource")
+    command = [sys.executable, "-B", "-c", FULL_DISK]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (run.returncode, run.stderr, list(tmp_path.iterdir())) == (0, "", [])
+    assert run.stdout.count("File too large. Nothing was changed.") == 3
 
 
 def test_writing_follows_a_link_and_keeps_the_mode(tmp_path):

@@ -100,6 +100,13 @@ class _Exact(float):
         return repr(float(self))
 
 
+class _Unclosed(io.BytesIO):
+    """If the disk fills, XlsxWriter abandons its archive, which writes again when collected."""
+
+    def close(self) -> None:
+        pass
+
+
 def write_sheet(path: Path, headers: list[str], chunks: Iterable[Sequence[np.ndarray]]) -> None:
     """One sheet in which no cell is a formula or a link. NaN is blank, and inf is the text."""
     import xlsxwriter
@@ -107,8 +114,7 @@ def write_sheet(path: Path, headers: list[str], chunks: Iterable[Sequence[np.nda
     with tempfile.TemporaryDirectory() as scratch:
         options = {"constant_memory": True, "tmpdir": scratch, "remove_timezone": True}
         options |= {"default_date_format": "yyyy-mm-dd hh:mm:ss"}
-        # Zipped in memory: XlsxWriter leaves a half-written archive open if the disk fills.
-        zipped = io.BytesIO()
+        zipped = _Unclosed()
         rows = (row for chunk in chunks for row in zip(*map(np.ndarray.tolist, chunk), strict=True))
         try:
             with xlsxwriter.Workbook(zipped, options) as book:
@@ -118,7 +124,7 @@ def write_sheet(path: Path, headers: list[str], chunks: Iterable[Sequence[np.nda
                     for column, cell in enumerate(cells):
                         _write_cell(sheet, row, column, cell)
         except xlsxwriter.exceptions.XlsxFileError as error:
-            raise OSError(str(error)) from None
+            raise OSError(*getattr(error.args[0], "args", error.args)) from None
         path.write_bytes(zipped.getbuffer())
 
 

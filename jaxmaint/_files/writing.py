@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import datetime
 import enum
+import io
 import json
 import math
 import os
@@ -141,12 +142,37 @@ def write_dataset(dataset: "xr.Dataset", path: FilePath) -> None:
     _write_rows(path, headers, map(columns, _parts(count, len(headers))))
 
 
+class _ShieldedFile(io.FileIO):
+    """Keeps a failed write to itself: HDF5 crashes the process after it has seen one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = OSError(*error.args)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or OSError(*error.args)
+            return size or 0
+
+
 def _write_netcdf(dataset: "xr.Dataset", path: Path) -> None:
-    try:
-        dataset.to_netcdf(path, engine="h5netcdf")
-    except (RuntimeError, ValueError) as error:  # HDF5 reports a full disk as either
-        number = re.search(r"errno = (\d+)", str(error))
-        raise (OSError(int(number[1]), "") if number else OSError(str(error))) from None
+    with _ShieldedFile(path, "w+") as file:
+        try:
+            dataset.to_netcdf(file, engine="h5netcdf")
+        except ValueError as error:  # such as a name with a slash in it
+            raise OSError(str(error).split(". ")[0]) from None
+        finally:
+            if file.failure:
+                raise file.failure
 
 
 def _rows_of(variable: "xr.Variable", places: dict[Any, np.ndarray], count: int) -> np.ndarray:
