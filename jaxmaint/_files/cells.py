@@ -144,7 +144,7 @@ def _split(text: str, separator: str, name: str) -> tuple[np.ndarray, np.ndarray
     used = widths > 0
     widths, width = widths[used], int(widths.max())
     limits.require_within(limits.TABLE_CELLS, len(widths) * width, name, "cells")
-    values = np.fromiter(flat, dtype=object, count=len(flat))
+    values: np.ndarray = np.fromiter(flat, dtype=object, count=len(flat))
     if len(flat) < len(widths) * width:
         padded = np.full((len(widths), width), "", dtype=object)
         padded[np.arange(width) < widths[:, None]] = values
