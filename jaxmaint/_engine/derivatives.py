@@ -10,60 +10,69 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmaint._engine.accuracy import from_new_unit
-from jaxmaint._engine.lanes import from_lane, in_lanes, lane_count, spread, to_lane
-from jaxmaint._engine.problem import Problem
+from jaxmaint._engine.lanes import from_lane, in_lanes, lane_count, over, spread, to_lane
+from jaxmaint._engine.problem import Policy, Problem, Values
 
-Unknowns = tuple[Float[Array, ""], Float[Array, "*state"]]  # the gain and the relative values
+Solved = tuple[Float[Array, ""], Float[Array, "*state"]]  # the gain and the relative values
+# A new unit's relative value is 0, so the gain takes its place and the system is square.
+Packed = Float[Array, "*state"]
 
 
 @eqx.filter_custom_jvp
-def differentiable(problem: Problem, policy: Int[Array, "*state"], solved: Unknowns) -> Unknowns:
+def differentiable(problem: Problem, policy: Int[Array, "*state"], solved: Solved) -> Solved:
     """`solved`, the values of `policy`, as a function of `problem`."""
     return solved
 
 
 @differentiable.def_jvp
-def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Solved, Solved]:
     problem, policy, _ = primals
     solved = differentiable(*primals)
     if not jax.tree.leaves(tangents[0]):
         return solved, jax.tree.map(jnp.zeros_like, solved)
     _, push = eqx.filter_jvp(lambda p: _residual(p, policy, solved), (problem,), (tangents[0],))
 
-    def equations(x: Unknowns) -> Unknowns:
-        origin = jax.tree.map(jnp.zeros_like, x)
-        _, change = jax.jvp(lambda at: _residual(problem, policy, at), (origin,), (x,))
-        return x[1].ravel()[0], -change
+    def equations(x: Packed) -> Float[Array, "*state"]:
+        origin = jnp.zeros_like(x)
+        return -jax.jvp(lambda at: _residual(problem, policy, _unpack(at)), (origin,), (x,))[1]
 
-    return solved, lax.custom_linear_solve(
+    change = lax.custom_linear_solve(
         equations,
-        (jnp.zeros_like(solved[0]), push),
+        push,
         solve=lambda _, b: in_lanes(_solve)(problem, policy, b),
         transpose_solve=lambda _, b: in_lanes(_solve_transposed)(problem, policy, b),
     )
+    return solved, _unpack(change)
 
 
-def _residual(problem: Problem, policy: Array, at: Unknowns) -> Float[Array, "*state"]:
+def _is_new(shape: tuple[int, ...]) -> Bool[np.ndarray, "*state"]:
+    return np.arange(np.prod(shape)).reshape(shape) == 0
+
+
+def _unpack(x: Packed) -> Solved:
+    return x[(0,) * x.ndim], jnp.where(_is_new(x.shape), 0, x)
+
+
+def _residual(problem: Problem, policy: Array, at: Solved) -> Float[Array, "*state"]:
     gain = jnp.broadcast_to(at[0], at[1].shape)
     return from_lane(to_lane(problem).prepared()[0].residual(*to_lane((policy, gain, at[1]))))
 
 
-def _solve(problem: Problem, policy: Array, b: Unknowns) -> Unknowns:
-    """The unknowns whose new-unit value is `b[0]` and whose costs are `b[1]`."""
+def _solve(problem: Problem, policy: Policy, cost: Values) -> Values:
     problem, _ = problem.prepared()
-    gain, value = from_new_unit(problem, *problem.solve_policy(policy, b[1]))
-    return gain - problem.gap * b[0], value + jnp.broadcast_to(b[0], (*value.shape[:-1], len(b[0])))
+    gain, value = from_new_unit(problem, *problem.solve_policy(policy, cost))
+    return jnp.where(_is_new(value.shape[:-1])[..., None], over(gain, value), value)
 
 
-def _solve_transposed(problem: Problem, policy: Array, b: Unknowns) -> Unknowns:
-    lanes = lane_count((problem, policy, b))
-    b = jax.tree.map(lambda x: spread(x, lanes), b)
-    _, pull = jax.vjp(lambda x: _solve(problem, policy, x), jax.tree.map(jnp.zeros_like, b))
-    return pull(b)[0]
+def _solve_transposed(problem: Problem, policy: Policy, weights: Values) -> Values:
+    weights = spread(weights, lane_count((problem, policy, weights)))
+    _, pull = jax.vjp(lambda cost: _solve(problem, policy, cost), jnp.zeros_like(weights))
+    return pull(weights)[0]
 
 
 @jax.custom_jvp

@@ -32,13 +32,13 @@ def solve_stationary(
 ) -> Solution:
     """The optimum. Policy iteration begins at `start` wherever that is a valid policy.
 
-    Unless `patient` it takes one step. Out of steps, the solution holds the policy to begin with next time.
+    Unless `patient` it stops after one step, holding the policy to begin with next time.
     """
     states = problem.action_cost.shape[1:]
-    large = len(states) == 1 and states[0] > _LARGE and start is None
+    large = len(states) == 1 and states[0] > _LARGE
     pace = _PACES.get(options.method) if options.method != "auto" or large else None
-    enough = 10**6 if pace else 1000 + 10 * math.prod(states)
-    max_steps = jnp.where(patient, options.max_steps or enough, 1).astype(jnp.int32)
+    enough = options.max_steps or (10**6 if pace else 1000 + 10 * math.prod(states))
+    max_steps = jnp.where(True if pace else patient, enough, 1).astype(jnp.int32)
     kernel = functools.partial(_optimise, pace=pace, tol=options.tol)
     return _solution(problem, in_lanes(kernel)(lax.stop_gradient(problem), start, max_steps))
 

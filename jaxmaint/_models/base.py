@@ -97,6 +97,10 @@ class Family(Model):
         """
         return Attempt(self._solve(options, 0), None, jnp.array(True))
 
+    def _entries(self) -> int:
+        """About how many numbers a solve's largest array holds, which sizes a sweep's batches."""
+        return 1000
+
     def _first_hint(self) -> Any:
         """The hint for a setting with no neighbour."""
         return None

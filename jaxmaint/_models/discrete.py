@@ -28,6 +28,8 @@ from jaxmaint._models.source import numbered
 State = tuple[Int[Array, ""], ...]  # an index along each of the model's state axes
 Decide = Callable[[State], Int[Array, ""]]
 
+_UNTRACEABLE = ("linear-programming", "control-limit")
+
 
 class Period(NamedTuple):
     """What happened in one period of a sampled life."""
@@ -133,6 +135,11 @@ class Discrete(Family):
             return self
         return eqx.tree_at(lambda model: model._complement, self, complement)
 
+    def _with_exact_discount(self, complement: Float[Array, ""]) -> Self:
+        """The same model with the discount 1 - `complement`, and the derivatives that it had."""
+        discount = 1 - complement + (self.discount - lax.stop_gradient(self.discount))
+        return eqx.tree_at(lambda m: (m.discount, m._complement), self, (discount, complement))
+
     def _timing(self) -> dict[str, Array]:
         """The `discount` and `gap` of the engine's problem."""
         discount = jnp.asarray(self.discount)
@@ -189,22 +196,21 @@ class Discrete(Family):
 
     def _solve_from(self, start: Any, options: Options) -> Solution:
         """Policy iteration from a given policy: one step if that is optimal already."""
-        return _run(self, options._replace(method="auto"), 0.0, None, start)
+        return _run(self, options._replace(method="policy-iteration"), 0.0, None, start)
 
     def _evaluate(self, policy: Any, options: Options, terminal_cost: Any) -> Solution:
         terminal = self._terminal(terminal_cost, options.horizon)
         policy = as_policy(policy, self.actions, self._shape, options.horizon)
         return _run(self, options, terminal, policy)
 
+    def _entries(self) -> int:
+        return max(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(type(self)._problem, self)))
+
     def _first_hint(self) -> Any:
         return np.full(self._shape, -1, np.int32)
 
     def _attempt(self, options: Options, hint: Any, patient: Bool[Array, ""]) -> Attempt:
-        if (
-            options.horizon
-            or options.max_steps
-            or options.method not in ("auto", "policy-iteration")
-        ):
+        if options.horizon or options.max_steps or options.method in _UNTRACEABLE:
             return super()._attempt(options, hint, patient)._replace(hint=hint)
         solution = solve_stationary(self._problem(), options, hint, patient)
         finished = patient | (solution.status != int(Status.STEP_LIMIT))

@@ -1,0 +1,161 @@
+"""The settings of a sweep, as a grid or a table, cut into blocks."""
+
+import dataclasses
+import difflib
+import itertools
+import math
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmaint._errors import ModelError, unknown
+from jaxmaint._files import limits
+from jaxmaint._files.names import fold_header
+from jaxmaint._files.numerals import is_number
+from jaxmaint._files.tables import Table, as_table
+from jaxmaint._models.fields import as_numbers
+
+Block = tuple[slice, ...]
+
+_LOOKS_LIKE_A_LABEL = re.compile(r"(.*[\W_])?(id|asset|unit|name|label|setting|scenario)", re.I)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`columns` are the axes of a grid, or the columns of a table along `setting`."""
+
+    columns: dict[str, Float[np.ndarray, " value"]]
+    labels: dict[str, np.ndarray] | None = None  # a table's other columns, and its index
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.columns) if self.labels is None else ("setting",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.columns.values()))[: len(self.dims)]
+
+    @property
+    def coords(self) -> dict[str, tuple[str, np.ndarray]]:
+        if self.labels is None:
+            return {name: (name, values) for name, values in self.columns.items()}
+        return {name: ("setting", values) for name, values in (self.labels | self.columns).items()}
+
+    def values(self, block: Block) -> Float[np.ndarray, "setting name"]:
+        if self.labels is not None:
+            return np.stack([column[block] for column in self.columns.values()], axis=-1)
+        axes = (axis[part] for axis, part in zip(self.columns.values(), block, strict=True))
+        return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), -1).reshape(-1, len(block))
+
+    def block_shape(self, most: int) -> tuple[int, ...]:
+        """The shape of even blocks of at most `most` settings, whole along the last axes."""
+        shape = []
+        for length in reversed(self.shape):
+            shape.append(math.ceil(length / math.ceil(length / most)))
+            most = max(1, most // length)
+        return tuple(reversed(shape))
+
+
+def blocks(shape: Sequence[int], block_shape: Sequence[int]) -> Iterator[Block]:
+    cuts = (
+        [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        for length, step in zip(shape, block_shape, strict=True)
+    )
+    return itertools.product(*cuts)
+
+
+def read_settings(given: Any, parameters: Collection[str], keep: Sequence[str]) -> Settings:
+    """A dict is a grid. A DataFrame or a file is a table, whose `keep` columns are only labels."""
+    settings = (
+        _grid(given, parameters) if isinstance(given, Mapping) else _table(given, parameters, keep)
+    )
+    if not settings.columns:
+        raise ModelError(f"The sweep varies nothing. Parameters: {', '.join(parameters)}.")
+    for name, column in settings.columns.items():
+        if column.ndim != 1 or not column.size:
+            raise ModelError(
+                f"The values of {name} have shape {column.shape}, but must be one or more numbers. "
+                "To vary an array, build it from numbers with jm.Parametric."
+            )
+    return settings
+
+
+def require_size(count: float) -> None:
+    limits.require_within(limits.SWEEP_SETTINGS, count, "The sweep", "settings")
+
+
+def _grid(given: Mapping[str, Any], parameters: Collection[str]) -> Settings:
+    for name in given:
+        if name not in parameters:
+            raise unknown("parameter", name, parameters)
+    sized = (
+        axis for axis in given.values() if isinstance(axis, Sized) and getattr(axis, "ndim", 1)
+    )
+    require_size(math.prod(map(len, sized)))
+    return Settings(
+        {name: np.array(as_numbers(name, axis), float, ndmin=1) for name, axis in given.items()}
+    )
+
+
+def _table(given: Any, parameters: Collection[str], keep: Sequence[str]) -> Settings:
+    table = as_table(given, columns=list(parameters))
+    is_frame = isinstance(given, pd.DataFrame)
+    kept = {table.find(name) for name in keep}
+    folded = {fold_header(name): name for name in parameters}
+    columns, labels = {}, {"setting": np.arange(len(table))}
+    if is_frame and given.index.nlevels == 1:
+        labels["setting"] = _label_column(given.index.to_numpy())
+    for header in table.headers:
+        name = header if header in parameters else folded.get(fold_header(header))
+        if name in columns:
+            raise ModelError(f"{table.name} has two columns for {name}.")
+        if name is not None and header not in kept:
+            # A blank in a file is a slip. NaN in a DataFrame is a setting that fails.
+            columns[name] = table.numbers(header, missing=is_frame)
+        elif header in kept or _is_label(table, header, folded):
+            raw = table.raw(header)
+            labels[header] = (
+                raw if raw.dtype.kind in "biufM" else _label_column(table.labels(header))
+            )
+        else:
+            raise ModelError(
+                f"{table.name}: {unknown('parameter', header, parameters)} To carry the column "
+                "along as a label, name it in keep (--keep)."
+            )
+    return Settings(columns, labels)
+
+
+def _is_label(table: Table, header: str, parameters: Collection[str]) -> bool:
+    """Numbers, or a near miss of a parameter's name, were most likely meant to be varied."""
+    if difflib.get_close_matches(fold_header(header), parameters, 1, 0.8):
+        return False
+    is_text = not all(is_number(cell) for cell in table.labels(header)[:1000] if cell)
+    return is_text or bool(_LOOKS_LIKE_A_LABEL.fullmatch(header))
+
+
+def _label_column(column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind in "biufM":
+        return column
+    return np.array(["" if cell is None else str(cell) for cell in column], dtype=object)
+
+
+def tour(values: Float[np.ndarray, "setting name"]) -> Int[np.ndarray, " setting"]:
+    """An order in which each setting lies near the one before, and so mostly shares its policy.
+
+    It snakes through the cells of a grid: the settings' own, or one laid over scattered ones.
+    """
+    count, names = values.shape
+    sample = np.sort(values[np.random.default_rng(0).integers(count, size=2048)], axis=0)
+    levels = [np.unique(column) for column in sample.T]
+    if math.prod(map(len, levels)) > count:
+        step = math.ceil(len(sample) / count ** (1 / names))
+        levels = [np.unique(column[::step]) for column in sample.T]
+    cell = np.zeros(count, np.int64)
+    for column, edges in zip(values.T[:-1], levels, strict=False):
+        rank = np.searchsorted(edges[1:], column, side="right")
+        cell = cell * len(edges) + np.where(cell % 2, len(edges) - 1 - rank, rank)
+    return np.lexsort((np.where(cell % 2, -values[:, -1], values[:, -1]), cell))

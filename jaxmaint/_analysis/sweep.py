@@ -1,0 +1,201 @@
+"""Solving a model at many settings."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxmaint._analysis.settings import Block, Settings, blocks, read_settings
+from jaxmaint._analysis.sweep_kernel import Job, Request, Results, visible_devices
+from jaxmaint._analysis.workers import run_blocks, thread_count
+from jaxmaint._engine.solution import Options, Status
+from jaxmaint._errors import ModelError, unknown
+from jaxmaint._files import limits
+from jaxmaint._files.writing import to_json
+from jaxmaint._models.base import Family, Model, is_concrete
+from jaxmaint._models.discrete import given_names
+from jaxmaint._models.solving import built, prepare
+
+FORMAT = 1
+UNSOLVED = -1  # the status of a setting that a store has not reached yet
+
+_ALWAYS = ("cost", "cost_rate", "status")
+_BY_STATE = ("policy", "value")
+
+
+def sweep(
+    model: Model,
+    settings: Any,
+    *,
+    outputs: Iterable[str] | str = (),
+    gradients: Iterable[str] | str = (),
+    store: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    keep: Iterable[str] | str = (),
+    progress: bool = False,
+    method: str = "auto",
+    horizon: int | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+) -> xr.Dataset:
+    """`solve` at every setting, in memory that is the results plus a constant.
+
+    A setting that fails has its `status`, NaN for its numbers and -1 for its policy. Sweeping the
+    same parameters again, at any values, compiles nothing new.
+
+    Args:
+        model: Any model.
+        settings: A dict of values is a grid, with one dimension per name. A DataFrame, or a
+            table's path, has one setting per row, along `setting`.
+        outputs: Variables besides `cost`, `cost_rate` and `status`: "policy", "value",
+            "error_bound", or for `RepairLimit` "age_limit".
+        gradients: Scalar parameters, varied or not; each adds `d_cost_d_NAME`.
+        store: A Zarr folder that takes results as they finish. The same call resumes it.
+        executor: A Dask client or `concurrent.futures` executor to do the work.
+        keep: Numeric columns of a table that are labels, not parameters. Text always is.
+        progress: Whether to show a progress bar on standard error.
+        method, horizon, tol, max_steps: As for `solve`.
+    """
+    options = Options(method, horizon, tol, max_steps)
+    family = built(model)
+    prepare(family, options)
+    if not is_concrete(model):
+        raise ModelError("sweep cannot be traced. Under a transformation use jax.vmap(solve).")
+    chosen = read_settings(settings, model.parameters, _names(keep))
+    request = Request(
+        tuple(chosen.columns),
+        _outputs(family, _names(outputs)),
+        _gradients(model, chosen, _names(gradients)),
+        options,
+    )
+    job = Job(model, request, family._entries(), bool(jax.config.jax_enable_x64))
+    layout = _layout(job, family, chosen)
+    sink: Any
+    if store is None:
+        sink = _Memory(layout, chosen.block_shape(_block_size(job, chosen)))
+    else:
+        from jaxmaint._analysis.store import Store
+
+        sink = Store(store, layout, chosen.block_shape(job.lanes * job.depth), job, chosen)
+    with _progress_bar(math.prod(chosen.shape), progress) as advance:
+
+        def unsolved() -> Iterator[Block]:
+            for block in blocks(chosen.shape, sink.block_shape):
+                if sink.holds(block):
+                    advance(block)
+                else:
+                    yield block
+
+        with contextlib.closing(run_blocks(job, chosen, unsolved(), executor)) as finished:
+            for block, results in finished:
+                shape = [part.stop - part.start for part in block]
+                sink.write(block, {k: x.reshape(*shape, *x.shape[1:]) for k, x in results.items()})
+                advance(block)
+    return sink.dataset()
+
+
+class _Memory:
+    """Where results go when there is no store."""
+
+    def __init__(self, layout: xr.Dataset, block_shape: tuple[int, ...]) -> None:
+        advice = "Give a store (--store), or ask for fewer outputs."
+        limits.require_within(limits.SWEEP_BYTES, layout.nbytes, "The result", "bytes", advice)
+        self.block_shape, self._layout = block_shape, layout
+        self._arrays = {str(name): np.empty(x.shape, x.dtype) for name, x in layout.items()}
+
+    def holds(self, block: Block) -> bool:
+        return False
+
+    def write(self, block: Block, results: Results) -> None:
+        for name, array in self._arrays.items():
+            array[block] = results[name]
+
+    def dataset(self) -> xr.Dataset:
+        return self._layout.copy(data=self._arrays)
+
+
+def _names(given: Iterable[str] | str) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given or ()))
+
+
+def _outputs(family: Family, asked: tuple[str, ...]) -> tuple[str, ...]:
+    known = (*_ALWAYS, "error_bound", *(_BY_STATE if family._state_axes() else ["age_limit"]))
+    for name in asked:
+        if name not in known:
+            raise unknown(f"output for {family.kind} models", name, known)
+    return tuple(name for name in known if name in _ALWAYS or name in asked)
+
+
+def _gradients(model: Model, settings: Settings, asked: tuple[str, ...]) -> tuple[str, ...]:
+    for name in asked:
+        if name not in model.parameters:
+            raise unknown("parameter", name, model.parameters)
+        if name not in settings.columns and np.ndim(model.parameters[name]):
+            raise ModelError(
+                f"{name} is an array, and a sweep takes gradients of scalars. Use jax.grad, or "
+                "build the array from scalars with jm.Parametric."
+            )
+    return asked
+
+
+def _block_size(job: Job, settings: Settings) -> int:
+    """As much as one call takes, or less if that would leave a core idle."""
+    devices, threads, count = len(visible_devices()), thread_count(), math.prod(settings.shape)
+    rounds = math.ceil(count / (threads * devices * job.lanes * job.depth))
+    return max(math.ceil(count / (rounds * threads)), job.lanes)
+
+
+def _layout(job: Job, family: Family, settings: Settings) -> xr.Dataset:
+    """The dataset before anything is solved. Its variables take no memory."""
+    request, real = job.request, np.float64 if job.float64 else np.float32
+    axes: dict[str, Any] = {}
+    if set(_BY_STATE) & set(request.outputs):
+        axes = {"period": np.arange(request.options.horizon)} if request.options.horizon else {}
+        for name, labels in family._state_axes().items():
+            axes[name] = np.array(labels, object) if given_names(labels) else np.arange(len(labels))
+    blanks = {"status": np.int8(UNSOLVED), "policy": np.int16(-1)}
+    variables = {}
+    for name in (*request.outputs, *(f"d_cost_d_{name}" for name in request.gradients)):
+        own = axes if name in _BY_STATE else {}
+        shape = (*settings.shape, *map(len, own.values()))
+        variables[name] = (
+            (*settings.dims, *own),
+            np.broadcast_to(blanks.get(name, real("nan")), shape),
+        )
+    for name in settings.coords:
+        if name in variables or name in axes:
+            raise ModelError(f"{name!r} is also the name of a result. Call it something else.")
+    layout = xr.Dataset(variables, coords=settings.coords | axes)
+    layout["status"].attrs = {
+        "flag_values": [UNSOLVED, *map(int, Status)],
+        "flag_meanings": " ".join(["UNSOLVED", *(status.name for status in Status)]),
+    }
+    if "policy" in layout:
+        layout["policy"].attrs = {"actions": to_json(family.actions)}  # type: ignore[attr-defined]
+    fixed = {name: x for name, x in job.model.parameters.items() if name not in settings.columns}
+    layout.attrs = {
+        "jaxmaint_format": FORMAT,
+        "kind": family.kind,
+        "parameters": to_json({name: x for name, x in fixed.items() if np.size(x) <= 10_000}),
+        "options": to_json(request.options),
+    }
+    return layout
+
+
+@contextlib.contextmanager
+def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[Block], None]]:
+    if not shown:
+        yield lambda block: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
+        task = bar.add_task("Solving", total=total)
+        yield lambda block: bar.advance(task, math.prod(part.stop - part.start for part in block))

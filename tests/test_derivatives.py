@@ -1,0 +1,135 @@
+"""Derivatives against finite differences and closed forms, in every nesting."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from equations import MAKERS, random_model
+
+import jaxmaint as jm
+
+
+def along_a_line(model, seed, vary_discount, **options):
+    """The outputs as every field moves at once, with each row of chances still summing to 1."""
+    rng = np.random.default_rng(seed)
+    directions = {name: rng.normal(size=np.shape(x)) for name, x in model.parameters.items()}
+    directions["discount"] = 0.1 * vary_discount
+
+    def outputs(t):
+        moved = {}
+        for name, x in model.parameters.items():
+            if name in ("transition", "effect"):
+                weights = x * jnp.exp(t * directions[name])
+                moved[name] = weights / weights.sum(-1, keepdims=True)
+            else:
+                moved[name] = x + t * directions[name]
+        solution = jm.solve(model.replace(**moved), **options)
+        return jnp.append(solution.value.ravel(), jnp.array([solution.cost, solution.cost_rate]))
+
+    return outputs
+
+
+def check_two_orders(outputs):
+    step = 1e-4
+    before, at, after = (outputs(t) for t in (-step, 0.0, step))
+
+    @jax.jit
+    def exact(t):
+        slope, curvature = jax.jvp(jax.jacrev(outputs), (t,), (1.0,))
+        return slope, curvature, jax.jacfwd(outputs)(t)
+
+    reverse, curvature, forward = exact(0.0)
+    size = np.abs(at).max()
+    np.testing.assert_allclose(reverse, (after - before) / (2 * step), atol=1e-6 * size)
+    np.testing.assert_allclose(forward, reverse, atol=1e-12 * size)
+    np.testing.assert_allclose(curvature, (after - 2 * at + before) / step**2, atol=1e-5 * size)
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+def test_every_field_to_second_order(maker):
+    check_two_orders(along_a_line(random_model(maker, 3, 0.8), 0, True))
+
+
+@pytest.mark.parametrize("maker", MAKERS[:3])
+def test_average_cost_and_horizons_to_second_order(maker):
+    check_two_orders(along_a_line(random_model(maker, 3, 1), 0, False))
+    check_two_orders(along_a_line(random_model(maker, 3, 0.8), 0, True, horizon=4))
+
+
+def test_the_papers_gradient():
+    model = jm.example("limited-repairs")
+    gradient = jax.grad(lambda m: jm.solve(m).cost)(model).parameters
+    expected = dict(
+        repair_cost=1873.09,
+        replacement_cost=267.1164,
+        failure_cost=2140.196,
+        inspection_cost=36316.69,
+    )
+    assert {name: gradient[name] for name in expected} == pytest.approx(expected, rel=3e-6)
+
+
+def annuity(cost, discount, **options):
+    model = jm.MDP(transition=[[[1.0]]], action_cost=cost, discount=discount)
+    return jm.solve(model, **options).cost
+
+
+def test_nestings_agree_with_the_closed_form():
+    cost, discount = jnp.array([1.0, 2.0, 3.0]), jnp.array([0.5, 0.9])
+    slope = cost[:, None] / (1 - discount[None]) ** 2
+
+    def grid(f):
+        return jax.vmap(jax.vmap(f, (None, 0)), (0, None))
+
+    np.testing.assert_allclose(grid(jax.grad(annuity, 1))(cost, discount), slope)
+    total = jax.grad(lambda d: jax.jit(grid(annuity))(cost, d).sum())(discount)
+    np.testing.assert_allclose(total, slope.sum(0))
+    twice_backwards = jax.grad(jax.grad(lambda d: annuity(2.0, d, method="value-iteration")))
+    assert twice_backwards(0.9) == pytest.approx(4 / 0.1**3)
+    np.testing.assert_allclose(
+        jax.hessian(lambda x: annuity(*x))(jnp.array([2, 0.9])), [[0, 100], [100, 4000]]
+    )
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_only_the_discounts_derivative_is_nan_at_a_discount_of_one(mode):
+    by_cost, by_discount = mode(lambda x: annuity(*x))(jnp.array([2.0, 1.0]))
+    assert by_cost == 1
+    assert np.isnan(by_discount)
+
+
+def test_a_bad_member_is_nan_and_leaves_the_others_intact():
+    model = jm.example("limited-repairs")
+
+    def solved(x):
+        solution = jm.solve(model.replace(repair_cost=x[0], wear=x[1], discount=x[2]))
+        return solution.cost, solution
+
+    good = [800, 0.05, 0.9]
+    bad = [[np.nan, 0.05, 0.9], [800, 9, 0.9], [800, 0.05, 1.5], [-9000, 0.05, 0.9]]
+    members = jnp.array([good, *bad, good])
+    gradient, batch = jax.jit(jax.vmap(jax.grad(solved, has_aux=True)))(members)
+    causes = ["OK", "INVALID_COST", "INVALID_PROBABILITY", "INVALID_DISCOUNT", "PAYING_LOOP", "OK"]
+    assert [jm.Status(int(code)).name for code in batch.status] == causes
+    for numbers in (gradient, batch.cost, batch.cost_rate, batch.value, batch.error_bound):
+        assert np.isnan(numbers[1:-1]).all()
+    assert (batch.policy[1:-1] == -1).all()
+    for k, step in enumerate([1e-3, 1e-6, 1e-6]):
+        up, down = (solved(good + sign * step * np.eye(3)[k])[0] for sign in (1, -1))
+        np.testing.assert_allclose(gradient[::5, k], (up - down) / (2 * step), rtol=1e-6)
+    summed = jax.grad(lambda x: jax.vmap(solved)(x)[0].sum())(members)
+    np.testing.assert_allclose(summed, gradient, rtol=1e-12)
+
+
+def test_entries_that_cannot_apply_reach_no_value_or_gradient():
+    model = random_model(MAKERS[1], 0, 0.9)
+    spoilt = {name: np.array(x) for name, x in model.parameters.items()}
+    for name in ("transition", "operating_cost", "repair_cost"):
+        spoilt[name][-1] = spoilt[name][:, -1] = np.nan
+    spoilt["repair_cost"][:, 1, 1:] = -np.inf
+    spoilt["replacement_cost"][0, 0] = np.nan
+    run = jax.jit(jax.value_and_grad(lambda m: jm.solve(m).value.sum()))
+    for clean, dirty in zip(
+        *map(jax.tree.leaves, (run(model), run(model.replace(**spoilt)))), strict=True
+    ):
+        assert np.isfinite(dirty).all()
+        np.testing.assert_array_equal(clean, dirty)

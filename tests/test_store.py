@@ -1,0 +1,144 @@
+"""Sweeps that outlive their process: Zarr stores and a Dask cluster."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+
+import jaxmaint as jm
+from jaxmaint._analysis.store import Store
+
+MODEL = jm.example("bridge-deck")
+GRID = {"patch.cost": np.linspace(0, 900, 1001), "rebuild.cost": np.linspace(500, 3000, 500)}
+
+
+def run(model=MODEL, grid=GRID, **options):
+    return jm.sweep(model, grid, **{"outputs": "policy"} | options)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return run()
+
+
+@pytest.fixture
+def written(monkeypatch):
+    blocks, write = [], Store.write
+    monkeypatch.setattr(Store, "write", lambda *a: (blocks.append(a[1]), write(*a)))
+    return blocks
+
+
+def test_a_store_resumes_after_a_full_disk_and_damaged_chunks(tmp_path, expected, written):
+    store, setitem = tmp_path / "a.zarr", zarr.Array.__setitem__
+
+    def filling_up(array, *args):
+        if len(written) == 3 and array.basename == "policy":
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        setitem(array, *args)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(zarr.Array, "__setitem__", filling_up)
+        with pytest.raises(jm.ModelError, match="No space left"):
+            run(store=store)
+    assert set(np.unique(xr.open_zarr(store).status)) == {-1, 0}
+    finished = written[:2]
+    written.clear()
+    xr.testing.assert_equal(run(store=store), expected)
+    assert written
+    assert not any(block in written for block in finished)
+
+    written.clear()
+    (store / "cost/c/0/0").write_bytes((store / "cost/c/0/0").read_bytes()[:100])
+    (store / "policy/c/1/0/0").unlink()
+    xr.testing.assert_equal(run(store=store), expected)
+    assert len(written) == 2
+
+
+def test_a_store_resumes_after_a_kill(tmp_path, expected):
+    store = tmp_path / "a.zarr"
+    script = f"""
+import os, jax, numpy as np, zarr, jaxmaint as jm
+jax.config.update("jax_enable_x64", True)
+setitem, calls = zarr.Array.__setitem__, []
+def dying(array, *args):
+    calls.append(array.basename)
+    if calls.count("cost_rate") == 2:
+        os.kill(os.getpid(), {signal.SIGKILL.value})
+    setitem(array, *args)
+zarr.Array.__setitem__ = dying
+grid = {{"patch.cost": np.linspace(0, 900, 1001), "rebuild.cost": np.linspace(500, 3000, 500)}}
+jm.sweep(jm.example("bridge-deck"), grid, outputs="policy", store={str(store)!r})
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
+    xr.testing.assert_equal(run(store=store), expected)
+
+
+def test_a_store_of_another_sweep_is_refused_and_left_untouched(tmp_path):
+    store, grid = tmp_path / "a.zarr", {"patch.cost": [1, 2], "rebuild.cost": [900]}
+    run(grid=grid, store=store)
+    before = contents(store)
+    for changes, part in [
+        (dict(grid=grid | {"patch.cost": [1, 3]}), "settings"),
+        (dict(model=MODEL.replace(discount=0.9)), "parameters"),
+        (dict(outputs=()), "variables"),
+    ]:
+        with pytest.raises(jm.ModelError, match=f"differs in its {part}"):
+            run(**dict(grid=grid, store=store) | changes)
+    assert contents(store) == before
+    (tmp_path / "notes.txt").write_text("mine")
+    for other in (tmp_path, tmp_path / "notes.txt"):
+        with pytest.raises(jm.ModelError, match="not a jaxmaint sweep store"):
+            run(grid=grid, store=other)
+
+
+def test_two_python_functions_are_told_apart_by_what_they_build(tmp_path):
+    def model(unused_cost):
+        return jm.Parametric(
+            lambda price: jm.MDP(
+                transition=np.ones((2, 1, 1)), action_cost=[[price, unused_cost]], discount=0.5
+            ),
+            price=1,
+        )
+
+    table = pd.DataFrame({"site": ["=A", "B"], "price": [1, 2]})
+    swept = jm.sweep(model(50), table, store=tmp_path / "a")
+    assert (swept.site.values.tolist(), swept.cost.values.tolist()) == (["=A", "B"], [2, 4])
+    with pytest.raises(jm.ModelError, match="differs in its model"):
+        jm.sweep(model(51), table, store=tmp_path / "a")
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, expected, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    options = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", local_directory=tmp_path)
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        pids, killed, write = client.run(os.getpid), [], Store.write
+
+        def kill_a_busy_worker(*args):
+            if not killed:
+                busy = [worker for worker, tasks in client.processing().items() if tasks]
+                killed.append(pids[busy[0]])
+                os.kill(killed[0], signal.SIGKILL)
+            write(*args)
+
+        monkeypatch.setattr(Store, "write", kill_a_busy_worker)
+        swept = run(executor=client, store=tmp_path / "a.zarr")
+    assert killed
+    xr.testing.assert_equal(swept, expected)
