@@ -1,0 +1,171 @@
+"""Parameters from past decisions, or from outputs that the model should reproduce."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmaint._analysis.arguments import in_float64, require_count
+from jaxmaint._errors import ModelError, ModelWarning, SolveError, unknown
+from jaxmaint._fit.calibration import Calibration, Row
+from jaxmaint._fit.decisions import COVARIANCES, Decisions
+from jaxmaint._fit.evidence import Evidence, Verdict, names, unused
+from jaxmaint._fit.free import NOISE, Free, read_free
+from jaxmaint._fit.search import End, on_edge, search
+from jaxmaint._fit.targets import Targets
+from jaxmaint._fit.wording import counted, listed
+from jaxmaint._models.base import Model
+from jaxmaint._models.solving import built, solve
+
+_RETRIES = 8  # further starts, tried unasked when the default search fails
+
+
+def calibrate(
+    model: Model,
+    decisions: Any = None,
+    targets: Mapping[str, float] | None = None,
+    *,
+    free: Iterable[str],
+    noise: float = 1.0,
+    columns: Mapping[str, str] | None = None,
+    covariance: str = "hessian",
+    bounds: Mapping[str, Any] | None = None,
+    starts: int | Sequence[Mapping[str, Any]] = 1,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+) -> Calibration:
+    """The parameters that maximise Σ log P(action | state), or at which outputs equal `targets`.
+
+    P is proportional to exp(-Q / noise), where Q is the cost of an action followed by more such
+    noisy choices. The fit computes in float64 whatever JAX's setting, and cannot be traced. A
+    fit that fails, or leaves parameters undetermined, says so with a `ModelWarning`.
+
+    Args:
+        model: Any model; for decisions, a discrete one. Its own values start the search.
+        decisions: A DataFrame, a dict of columns or a file, with one inspection a row: `action`,
+            `condition` and, where the model has them, `repairs` or `age`. Names or indices.
+        targets: Values for "cost", "cost_rate", "age_limit", or "share.ACTION": the long-run
+            share of inspections at which that action is chosen under the noise.
+        free: The parameters to fit, numbers or arrays, and perhaps "noise".
+        noise: The scale of the logit noise in each decision, in the units of the costs.
+        columns: Other headers for those columns, as in {"condition": "state"}.
+        covariance: "hessian", "outer" (the product of scores, BHHH) or "sandwich".
+        bounds: By parameter: "positive", "probability" or (low, high), with None for no limit.
+        starts: How many starts to search from in one batch, or a list of further starts.
+        optimizer: An Optax optimiser, in place of trust-region Newton steps.
+        max_steps: The most steps of one search: 300, or 10,000 with an `optimizer`.
+    """
+    if (decisions is None) == (targets is None):
+        raise ModelError("calibrate needs either decisions or targets, and not both.")
+    if decisions is None and columns is not None:
+        raise ModelError("columns names the headers of decisions, and there are none.")
+    if not isinstance(covariance, str) or covariance not in COVARIANCES:
+        raise unknown("covariance", covariance, COVARIANCES)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ModelError(
+            f"optimizer is {repr(optimizer)[:80]}, but must be one from Optax, like optax.adam(0.05)."
+        )
+    most = 300 if optimizer is None else 10_000
+    most = most if max_steps is None else require_count("max_steps", max_steps, 10**9)
+
+    with in_float64(model, "calibrate") as exact:
+        family = built(exact)
+        family._validate()
+        space = read_free(exact, free, noise, bounds)
+        evidence: Evidence
+        if decisions is None:
+            evidence = Targets(targets, family, space)
+        else:
+            evidence = Decisions(decisions, family, space, columns, covariance)
+        ends = search(evidence.objective, space, space.starts(starts), optimizer, most)
+        evidence.refuse(ends[0].best)
+        if not any(np.isfinite(end.best.loss) for end in ends):
+            _explain_start(space)
+        end, verdict = _best(ends, evidence, space)
+        if not verdict.converged and optimizer is None and max_steps is None:
+            # In batches of the same size, so that nothing is compiled again.
+            width, seed = len(ends), 0
+            while not verdict.converged and len(ends) < width + _RETRIES:
+                further = np.array(space.scattered(width, seed := seed + 1))
+                ends += search(evidence.objective, space, further, None, most)
+                end, verdict = _best(ends, evidence, space)
+        result = _report(space, ends, end, verdict, None if decisions is None else covariance)
+    fitted = {name: value for name, value in result.parameters.items() if name != NOISE}
+    result = dataclasses.replace(result, model=model.replace(**fitted))
+    for text in result._caveats:
+        warnings.warn(text, ModelWarning, stacklevel=2)
+    return result
+
+
+def _explain_start(free: Free) -> None:
+    solve(free.template.at(free.start)[0])
+    raise SolveError(
+        "The model, or its derivative with respect to a free parameter, is not defined at the "
+        "start. Start from other values, away from such points as sqrt(0) or a discount of 1."
+    )
+
+
+def _best(ends: list[End], evidence: Evidence, free: Free) -> tuple[End, Verdict]:
+    """The first end that is as good as any, so that ties go to the model's own start."""
+    end = ends[int(_as_good(ends).argmax())]
+    verdict = evidence.judge(end, free)
+    # One entry at a time cannot follow an edge that several share, as in p + q <= 1.
+    shared = on_edge(end, free) & ~np.isin(end.best.x, (0, 1))
+    if verdict.tally and shared.sum() > 1:
+        verdict = verdict._replace(converged=False, errors=np.full(len(shared), np.nan))
+    return end, verdict
+
+
+def _as_good(ends: list[End]) -> np.ndarray:
+    losses = np.array([end.best.loss for end in ends])
+    least = np.nanmin(losses)
+    return losses <= least + 1e-7 + 1e-12 * least
+
+
+def _report(
+    free: Free, ends: list[End], end: End, verdict: Verdict, covariance: str | None
+) -> Calibration:
+    x, low, high = map(np.asarray, (end.best.x, end.low, end.high))
+    idle = unused(end.best, free)
+    bounded = ((x <= low) | (x >= high)) & ~idle
+    errors = np.where(bounded, np.nan, verdict.errors)
+    caveats, notes = list(verdict.caveats), []
+    if bounded.any():
+        ended = listed((f"{n} = {v:.6g}" for n, v in zip(names(free, bounded), x[bounded], strict=True)), 30)
+        edge = ", or on the edge of the valid models" if on_edge(end, free).any() else ""
+        others = " It has no standard error, and the others' treat it as known."
+        caveats.append(f"Ended on a bound{edge}: {ended}.{others if verdict.tally else ''}")
+    if verdict.tally and not verdict.converged:
+        caveats.append(
+            f"The fit did not converge: after {counted(int(end.steps), 'step')} it is not at a "
+            "maximum, so it has no standard errors. Give other starts, bounds or more max_steps."
+        )
+    if idle.any():
+        notes.append(f"Left as they were, having no effect: {listed(names(free, idle))}.")
+    if len(ends) > 1:
+        notes.append(f"{_as_good(ends).sum()} of {len(ends)} starts ended at a fit this good.")
+    remarks = np.select(
+        [bounded, verdict.flat, verdict.unlimited], ["at a bound", "undetermined", "no limit"], ""
+    )
+    rows = map(Row, free.labels, x.tolist(), errors.tolist(), remarks.tolist())
+    parameters = free.template.spread(x)
+    return Calibration(
+        model=None,
+        parameters=parameters,
+        standard_errors=free.template.spread(errors, rest=np.nan),
+        log_likelihood=verdict.log_likelihood,
+        converged=verdict.converged,
+        noise=float(parameters.get(NOISE, free.template.noise)),
+        unidentified=names(free, verdict.flat | verdict.unlimited),
+        at_bound=names(free, bounded),
+        targets=verdict.targets or {},
+        rows=int(verdict.tally.observed.sum()) if verdict.tally else 0,
+        steps=int(end.steps),
+        _covariance=covariance,
+        _table=[row for row, skip in zip(rows, idle, strict=True) if not skip],
+        _tally=verdict.tally,
+        _notes=notes,
+        _caveats=caveats,
+    )

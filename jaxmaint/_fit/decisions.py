@@ -1,0 +1,183 @@
+"""The likelihood of recorded decisions, which depends on them only through their counts."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmaint._engine.smoothing import Root, choices_at, find_root
+from jaxmaint._errors import ModelError, unknown
+from jaxmaint._files.tables import as_table
+from jaxmaint._fit.calibration import Tally
+from jaxmaint._fit.evidence import Verdict, names, unused
+from jaxmaint._fit.free import NOISE, Free
+from jaxmaint._fit.identification import directions, inverse_within
+from jaxmaint._fit.search import End, Objective, Point, Vector
+from jaxmaint._fit.wording import counted, listed, printable
+
+COVARIANCES = ("hessian", "outer", "sandwich")
+_UNSEEN = 1e-3  # a choice never made, and expected less often than this, carries no information
+_CLOSE = 0.01  # standard errors from the maximum, at most, in a fit that has converged
+
+
+def problem_at(objective: Objective, x: Vector) -> tuple[Any, Any]:
+    """The engine's form of the discrete model at `x`, and the noise."""
+    model, noise = objective.template.at(x)
+    return model._built()._problem(), noise  # type: ignore[attr-defined]
+
+
+class Likelihood(Objective):
+    """Minus the log-likelihood. The outputs are the log chances by action and state."""
+
+    counts: Float[Array, "action state"]
+
+    @property
+    def weight(self) -> Any:
+        return self.counts.sum()
+
+    def first_hint(self) -> Any:
+        return jnp.zeros(self.counts.shape[1], jnp.float64)
+
+    def _loss(self, x: Vector, root: Root) -> tuple[Array, Array]:
+        log_chances = choices_at(*problem_at(self, x), root).log_chances.ravel()
+        counts = self.counts.ravel()
+        return -jnp.sum(counts * jnp.where(counts > 0, log_chances, 0)), log_chances
+
+    def loss(self, x: Vector, hint: Any) -> Array:
+        return self._loss(x, find_root(*problem_at(self, x), hint))[0]
+
+    def measure(self, x: Vector, hint: Any) -> Point:
+        root = find_root(*problem_at(self, x), hint)
+
+        def slopes(x: Vector) -> tuple[tuple, tuple]:
+            (loss, log_chances), gradient = jax.value_and_grad(self._loss, has_aux=True)(x, root)
+            return (gradient, log_chances), (loss, gradient, log_chances)
+
+        (hessian, jacobian), (loss, gradient, outputs) = jax.jacfwd(slopes, has_aux=True)(x)
+        jacobian = jnp.where(jnp.isfinite(outputs)[:, None], jacobian, 0)
+        return Point(x, loss, gradient, hessian, outputs, jacobian, root.point)
+
+
+class Decisions:
+    """A table of states and the actions taken in them."""
+
+    def __init__(self, given: Any, family: Any, free: Free, columns: Any, covariance: str) -> None:
+        self._axes = family._state_axes()
+        if not self._axes:
+            raise ModelError(
+                f"Decisions are taken at inspections, and a {family.kind} model has none. "
+                "Calibrate it to targets, such as age_limit or cost_rate."
+            )
+        labels = {"action": family.actions} | self._axes
+        if not isinstance(columns := {} if columns is None else columns, Mapping):
+            raise ModelError(f"columns must be a dict like {{'condition': 'state'}}, not {columns!r}.")
+        for name in columns:
+            if name not in labels:
+                raise unknown("key in columns", name, labels)
+        headers = [str(columns.get(name, name)) for name in labels]
+        table = as_table(given, columns=headers)
+        if not len(table):
+            raise ModelError("decisions has no rows.")
+        for name, header in zip(labels, headers, strict=True):
+            if name not in columns and not table.has(header):
+                raise ModelError(
+                    f"{table.name} has no column {name}, only {listed(table.headers)}. Say which "
+                    f"one holds it with columns={{{name!r}: ...}}."
+                )
+        if len({table.find(header) for header in headers}) < len(headers):
+            raise ModelError(f"{listed(labels)} must be different columns, not {listed(headers)}.")
+        found = list(map(table.positions, headers, labels.values()))
+        self._family, self._table, self._covariance = family, table, covariance
+        self._shape = tuple(map(len, labels.values()))
+        self._cells = np.ravel_multi_index(found, self._shape)
+        counts = np.bincount(self._cells, minlength=math.prod(self._shape))
+        self._counts = counts.reshape(self._shape[0], -1).astype(np.float64)
+        self.objective: Objective = Likelihood(free.template, self._counts)  # type: ignore[arg-type]
+
+    def refuse(self, start: Point) -> None:
+        forbidden = np.asarray(start.outputs) == -np.inf
+        if self._counts.ravel()[forbidden].any():
+            rows = np.flatnonzero(forbidden[self._cells])
+            action, *state = np.unravel_index(self._cells[rows[0]], self._shape)
+            others = f" Forbidden in all: {counted(len(rows), 'row')}." if len(rows) > 1 else ""
+            raise ModelError(
+                f"{self._table.place(rows[0])}: The model does not allow the action "
+                f"{self._family.actions[action]!r} at {printable(self._family._place(state))}.{others}"
+            )
+
+    def judge(self, end: End, free: Free) -> Verdict:
+        point: Any = end.best
+        log_chances = point.outputs.reshape(self._counts.shape)
+        expected = np.exp(log_chances) * self._counts.sum(axis=0)
+        visited = self._counts.any(axis=0)
+        counts, scores = self._counts[:, visited], point.jacobian.reshape(*expected.shape, -1)
+        scores, allowed = scores[:, visited], log_chances[:, visited] > -np.inf
+        seen = (counts > 0) | (expected[:, visited] > _UNSEEN)
+
+        # What the choices could show is compared with what those in real contention do show.
+        possible, shown = _contrasts(scores, allowed), _contrasts(scores, seen)
+        lengths, size = np.linalg.norm(possible, axis=0), free.size(point.x)
+        idle = lengths * size < 1e-7
+        information = np.einsum("as,asp->p", counts + expected[:, visited], scores**2)
+        faint = idle | (information * size**2 < 1e-8)
+        flat = idle | directions(possible, lengths, ~idle).lost
+        unlimited = (faint | directions(shown, lengths, ~faint).lost) & ~flat
+
+        pinned = np.where(point.gradient > 0, point.x <= end.low, point.x >= end.high)
+        basis = directions(shown, lengths, ~faint & ~pinned).basis
+        inverse = inverse_within(point.curvature, basis)
+        converged = bool(point.gradient @ inverse @ point.gradient <= _CLOSE**2)
+        outer = np.einsum("as,asp,asq->pq", counts, scores, scores, optimize=True)
+        covariance = {
+            "hessian": inverse,
+            "outer": inverse_within(outer, basis),
+            "sandwich": inverse @ outer @ inverse,
+        }[self._covariance]
+        errors = np.sqrt(np.abs(np.diag(covariance)))
+
+        flat &= ~unused(point, free)
+        unlimited &= converged
+        caveats = self._caveats(free, flat, unlimited, allowed.any(axis=1) & ~counts.any(axis=1))
+        if converged and np.isnan(errors).any():
+            caveats.append(
+                "There are too few different decisions for covariance='outer'. Use 'hessian'."
+            )
+        errors[flat | idle | (not converged)] = np.nan
+        errors[unlimited] = np.inf
+        shaped = (x.reshape(self._shape) for x in (self._counts, expected))
+        tally = Tally(self._family.actions, self._axes, *shaped)
+        return Verdict(converged, flat, unlimited, errors, caveats, -float(point.loss), tally)
+
+    def _caveats(self, free: Free, flat: Any, unlimited: Any, never: Any) -> list[str]:
+        caveats = []
+        if flat.any():
+            lost = names(free, flat)
+            scale = NOISE in lost and len(lost) > 1
+            caveats.append(
+                f"The decisions cannot determine {listed(lost, 30)}: other values give the same "
+                "choices, so those shown are arbitrary. "
+                + ("Choices reveal only the ratios of costs to noise. " if scale else "")
+                + "Free fewer parameters."
+            )
+        if unlimited.any():
+            actions = listed(np.array(self._family.actions)[never])
+            cause = "the fit predicts the choices concerned with certainty, or leaves them to chance"
+            caveats.append(
+                f"The decisions set no limit on {listed(names(free, unlimited), 30)}: "
+                + (f"no row has the action {actions}" if actions else cause)
+                + ". Values far from those shown fit as well or better. Give bounds, or free "
+                "fewer parameters."
+            )
+        return caveats
+
+
+def _contrasts(
+    scores: Float[np.ndarray, "action state free"], among: Bool[np.ndarray, "action state"]
+) -> Float[np.ndarray, "row free"]:
+    """How each parameter moves the odds between the actions `among`, in each state."""
+    mean = (scores * among[..., None]).sum(axis=0) / among.sum(axis=0)[:, None]
+    return (scores - mean)[among]
