@@ -13,7 +13,7 @@ def along_a_line(model, seed, vary_discount, **options):
     """The outputs as every field moves at once, with each row of chances still summing to 1."""
     rng = np.random.default_rng(seed)
     directions = {name: rng.normal(size=np.shape(x)) for name, x in model.parameters.items()}
-    directions["discount"] = 0.1 * vary_discount
+    directions["discount"] = 0.1
 
     def outputs(t):
         moved = {}
@@ -23,6 +23,8 @@ def along_a_line(model, seed, vary_discount, **options):
                 moved[name] = weights / weights.sum(-1, keepdims=True)
             else:
                 moved[name] = x + t * directions[name]
+        if not vary_discount:
+            del moved["discount"]
         solution = jm.solve(model.replace(**moved), **options)
         return jnp.append(solution.value.ravel(), jnp.array([solution.cost, solution.cost_rate]))
 

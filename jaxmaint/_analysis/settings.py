@@ -51,19 +51,20 @@ class Settings:
         axes = (axis[part] for axis, part in zip(self.columns.values(), block, strict=True))
         return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), -1).reshape(-1, len(block))
 
-    def block_shape(self, most: int) -> tuple[int, ...]:
-        """The shape of even blocks of at most `most` settings, whole along the last axes."""
-        shape = []
-        for length in reversed(self.shape):
-            shape.append(math.ceil(length / math.ceil(length / most)))
-            most = max(1, most // length)
-        return tuple(reversed(shape))
+
+def block_shape(whole: Sequence[int], most: int) -> tuple[int, ...]:
+    """The shape of even blocks of at most `most` settings, uncut along the last axes."""
+    shape = []
+    for length in reversed(whole):
+        shape.append(math.ceil(length / math.ceil(length / most)))
+        most = max(1, most // length)
+    return tuple(reversed(shape))
 
 
-def blocks(shape: Sequence[int], block_shape: Sequence[int]) -> Iterator[Block]:
+def blocks(shape: Sequence[int], steps: Sequence[int]) -> Iterator[Block]:
     cuts = (
         [slice(start, min(start + step, length)) for start in range(0, length, step)]
-        for length, step in zip(shape, block_shape, strict=True)
+        for length, step in zip(shape, steps, strict=True)
     )
     return itertools.product(*cuts)
 

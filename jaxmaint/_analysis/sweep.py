@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxmaint._analysis.settings import Block, Settings, blocks, read_settings
+from jaxmaint._analysis.settings import Block, Settings, block_shape, blocks, read_settings
 from jaxmaint._analysis.sweep_kernel import Job, Request, Results, visible_devices
 from jaxmaint._analysis.workers import run_blocks, thread_count
 from jaxmaint._engine.solution import Options, Status
@@ -77,11 +77,11 @@ def sweep(
     layout = _layout(job, family, chosen)
     sink: Any
     if store is None:
-        sink = _Memory(layout, chosen.block_shape(_block_size(job, chosen)))
+        sink = _Memory(layout, block_shape(chosen.shape, _block_size(job, chosen)))
     else:
         from jaxmaint._analysis.store import Store
 
-        sink = Store(store, layout, chosen.block_shape(job.lanes * job.depth), job, chosen)
+        sink = Store(store, layout, block_shape(chosen.shape, job.lanes * job.depth), job, chosen)
     with _progress_bar(math.prod(chosen.shape), progress) as advance:
 
         def unsolved() -> Iterator[Block]:

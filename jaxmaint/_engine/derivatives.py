@@ -78,7 +78,7 @@ def _solve_transposed(problem: Problem, policy: Policy, weights: Values) -> Valu
 @jax.custom_jvp
 def undefined_slope(x: Float[Array, ""], where: Bool[Array, ""]) -> Float[Array, ""]:
     """0, with a NaN derivative with respect to `x`, and to nothing else, if `where` holds."""
-    return jnp.zeros_like(x)
+    return jnp.where(where, x - x, 0)  # not a constant: `vmap` must batch it as it does the slope
 
 
 @undefined_slope.defjvp

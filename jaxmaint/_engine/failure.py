@@ -24,7 +24,9 @@ def blank_unless(ok: Bool[Array, ""], outputs: PyTree, inputs: PyTree) -> PyTree
 
 @jax.custom_jvp
 def _zero_or_nan(ok: Bool[Array, ""], inputs: list[Array]) -> Float[Array, ""]:
-    return jnp.where(ok, 0.0, jnp.nan).astype(float)
+    # It reads each input, so that `vmap` batches it whenever it batches the derivative.
+    touched = sum((jnp.ravel(leaf)[:1].sum().astype(float) for leaf in inputs), jnp.nan)
+    return jnp.where(ok, 0.0, touched).astype(float)
 
 
 def _zero_or_nan_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -111,3 +112,7 @@ class Solution(eqx.Module):
     def ok(self) -> Bool[Array, ""] | bool:
         """Whether the solve succeeded."""
         return self.status == int(Status.OK)
+
+    def _first_period(self) -> "Solution":
+        """What a solution over a horizon says for its first period."""
+        return dataclasses.replace(self, value=self.value[0], policy=self.policy[0])

@@ -51,6 +51,11 @@ def load_text(
         return Parametric(build, **parameters)
 
 
+def constant_formula(place: str, text: str) -> float:
+    """The value of a formula that names nothing. Messages call it `place`."""
+    return float(make_recipe(place, text, {}, Scope({}), None).compute({}, {}))
+
+
 def derived_fields(model: Model) -> dict[str, tuple[str, ...]]:
     """The scalar fields that a file computes, each with the parameters that it comes from."""
     build = getattr(model, "_build", None)

@@ -114,6 +114,9 @@ class FileSource:
             return reading.parameters[dotted]
         return self._recipe(key, axes).compute(reading.parameters, reading.shared)
 
+    def default(self, key: str, value: float) -> None:
+        self._table.setdefault(key, value)
+
     def function(self, key: str, variable: str) -> Any:
         reading, dotted = self._reading, self._path + key
         if reading.survey:

@@ -75,13 +75,14 @@ class LimitedRepairs(Discrete):
     @classmethod
     def _from_source(cls, source: Source) -> Self:
         transition, axes = read_transition(source, n="repairs", i="conditions", j="conditions")
+        source.default("inspection_cost", 0)
         return cls(
             transition=transition,
             operating_cost=source.array("operating_cost", i=axes["i"]),
             repair_cost=source.array("repair_cost"),
             replacement_cost=source.array("replacement_cost"),
             failure_cost=source.array("failure_cost"),
-            inspection_cost=source.array("inspection_cost") if source.has("inspection_cost") else 0,
+            inspection_cost=source.array("inspection_cost"),
             discount=source.array("discount"),
             conditions=axes["i"],
         )

@@ -71,8 +71,8 @@ class RiskyMaintenance(Discrete):
         )
         if not is_concrete((target, destructive)):
             raise ModelError("target and destructive are indices, so they cannot be traced.")
-        aims = as_numbers("target", np.asarray(target))
-        wrecks = as_numbers("destructive", np.asarray(destructive))
+        aims = as_numbers("target", np.asarray(target, dtype=object))
+        wrecks = as_numbers("destructive", np.asarray(destructive, dtype=object))
         require_shape("target", aims, scalar=False, a=aims.size)
         require_shape("destructive", wrecks, a=aims.size)
         count = len(self.conditions)

@@ -43,6 +43,9 @@ class Source(Protocol):
         its length from the list or file.
         """
 
+    def default(self, key: str, value: float) -> None:
+        """Read an absent key as if it held `value`, so that it is a parameter all the same."""
+
     def function(self, key: str, variable: str) -> Any:
         """A scalar as from `array`, or a function of `variable` if the formula uses it."""
 

@@ -1,0 +1,58 @@
+"""One solve of one large model."""
+
+from pathlib import Path
+
+import numpy as np
+from timing import process, warm
+
+import jaxmaint as jm
+from jaxmaint._files.examples import example_text
+from jaxmaint._files.model_file import load_text
+
+
+def partial_repair(discount):
+    """Case (b) of the paper with N = 1000."""
+    text = example_text("partial-repair").replace("conditions = 51", "conditions = 1001")
+    return load_text(text, "1,001 conditions").replace(kappa=3, discount=discount)._built()
+
+
+def age_dependent(ages, count=20):
+    """Made-up wear that quickens with age; a unit can fall by any number of conditions."""
+    t, i, j = np.indices((ages, count, count))
+    weights = (j >= i) * (0.01 + 0.1 * t / ages) ** np.abs(j - i)
+    return jm.AgeDependent(
+        transition=weights / weights.sum(axis=2, keepdims=True),
+        operating_cost=(1 + 2 * i + 5 * t / ages)[:, :, 0],
+        replacement_cost=(300 + 5 * i)[:, :, 0],
+        discount=0.99,
+    )
+
+
+def row(work, build, argument, encoding, target):
+    import quantecon_forms  # here, so that the process measured below does not load it
+
+    model = build(argument)
+    ours, compiling, solution = warm(lambda: jm.solve(model), repeats=15)
+    encodings = [getattr(quantecon_forms, encoding)]
+    theirs, peer, (cost,) = quantecon_forms.best_time([model], encodings)
+    script = "import jax, large; jax.config.update('jax_enable_x64', True); "
+    script += f"large.jm.solve(large.{build.__name__}({argument}))"
+    _, peak = process("-c", script, cwd=Path(__file__).parent)
+    return dict(
+        work=work,
+        ours=ours,
+        peer=peer,
+        theirs=theirs,
+        target=target,
+        compile=compiling,
+        difference=abs(float(solution.cost) / cost - 1),
+        note=f"{solution.steps} steps; the process peaks at {peak:.2f} GB",
+    )
+
+
+def rows():
+    work = "partial-repair, 1,001 conditions, discount"
+    yield row(f"{work} 0.9", partial_repair, 0.9, "half_steps", 5)
+    yield row(f"{work} 0.9999", partial_repair, 0.9999, "half_steps", None)
+    yield row("age-dependent, 20 conditions, 200 ages", age_dependent, 200, "pairs", 10)
+    yield row("age-dependent, 20 conditions, 2,000 ages", age_dependent, 2000, "pairs", None)

@@ -1,0 +1,45 @@
+"""The `jaxmaint` command. JAX is imported only once a command needs it."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxmaint._cli.arguments import parse
+from jaxmaint._errors import ModelError, ModelWarning, SolveError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit 0 on success, 1 for a solve or fit that failed, and 2 for bad input."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", ModelWarning)
+        warnings.showwarning = lambda message, *_, **__: _tell("Warning", message)
+        try:
+            args = parse(arguments)
+            module, function = args.run.split(":")
+            code = getattr(importlib.import_module(f"{__name__}.{module}"), function)(args)
+            sys.stdout.flush()
+        except ModelError as error:
+            _tell("Error", error)
+            return 2
+        except SolveError as error:
+            _tell("Error", error)
+            return 1
+        except MemoryError:
+            _tell("Error", "Out of memory. Use a smaller model, or --store for a large sweep.")
+            return 1
+        except KeyboardInterrupt:
+            _tell("Stopped", "A sweep with --store resumes where it was; nothing else was written.")
+            return 130
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+    return code or 0
+
+
+def _tell(label: str, message: Any) -> None:
+    from jaxmaint._files.writing import plain
+
+    print(f"{label}: {plain(message, lines=True)}", file=sys.stderr)

@@ -1,0 +1,142 @@
+"""`jaxmaint solve`."""
+
+import math
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from jaxmaint._cli.inputs import numbers, open_model
+from jaxmaint._cli.output import figure, save_plot, save_table, show, table
+from jaxmaint._engine.solution import Solution
+from jaxmaint._errors import ModelError
+from jaxmaint._models.solving import built, evaluate, solve
+from jaxmaint._models.wording import runs, span
+
+_MOST_ROWS, _MOST_COLUMNS = 30, 12  # beyond these, neighbours that act alike share a line
+
+
+def run(args: Namespace) -> None:
+    model = open_model(args)
+    family: Any = built(model)
+    shared = {"horizon": args.horizon, "tol": args.tol, "terminal_cost": _terminal(args, family)}
+    current = None
+    if args.policy:
+        from jaxmaint._files.policies import read_policy
+
+        current = evaluate(family, read_policy(args.policy, family, args.horizon), **shared)
+    solution = solve(family, method=args.method, max_steps=args.max_steps, **shared)
+    if args.out:
+        from jaxmaint._files.policies import policy_table
+
+        save_table(args, policy_table(family, solution))
+    save_plot(args, model, solution=solution)
+    if args.report:
+        from jaxmaint._plots.report import write_report
+
+        write_report(args.report, model, solution, title=args.model, current=current)
+
+    data = _fields(family, solution)
+    paragraphs = [_costs(family, solution, args.horizon), *_policy(family, solution, args.horizon)]
+    if args.method == "control-limit":
+        paragraphs.append(str(solution.trace))
+    if current is not None:
+        data |= {"current": _fields(family, current), "saving": float(current.cost - solution.cost)}
+        paragraphs.append(_comparison(args.policy, current, solution))
+    show(args, data, *paragraphs)
+
+
+def _terminal(args: Namespace, family: Any) -> Any:
+    if args.terminal_cost is None:
+        return 0
+    costs = numbers("--terminal-cost", args.terminal_cost)
+    shape = tuple(map(len, family._state_axes().values()))
+    if len(costs) not in (1, math.prod(shape)):
+        raise ModelError(
+            f"--terminal-cost has {len(costs)} numbers, but needs 1 or {math.prod(shape)}."
+        )
+    return np.reshape(costs, shape if len(costs) > 1 else ())
+
+
+def _fields(family: Any, solution: Solution) -> dict[str, Any]:
+    names = "cost", "cost_rate", "value", "policy", "error_bound", "ok", "status", "steps"
+    fields = {name: getattr(solution, name) for name in names}
+    if axes := family._state_axes():
+        return fields | {"actions": family.actions, "states": axes, "trace": solution.trace}
+    limit = {"age_limit": solution.age_limit}
+    return fields | family._curves(solution) | limit | {"policy": limit, "trace": solution.trace}
+
+
+def _costs(family: Any, solution: Solution, horizon: int | None) -> str:
+    cost, rate = float(solution.cost), float(solution.cost_rate)
+    period = "period" if family._state_axes() else "unit of time"
+    meaning = (
+        f"over {horizon} periods" if horizon else "discounted" if family._discounts() else None
+    )
+    return table(
+        [
+            ["Cost", cost, f"for a new unit, {meaning}" if meaning else f"per {period}, long run"],
+            ["Cost rate", rate, f"per {period}"],
+            ["Error bound", float(f"{float(solution.error_bound):.1e}"), ""],
+        ]
+    )
+
+
+def _policy(family: Any, solution: Solution, horizon: int | None) -> list[str]:
+    if horizon:
+        solution = solution._first_period()
+    heading = "Best policy in the first period (--out saves all)" if horizon else "Best policy"
+    rule = family._rule(solution)
+    axes = family._state_axes()
+    if not axes:
+        curves = family._curves(solution)
+        rows = list(
+            zip(*(np.asarray(curve, float)[::20] for curve in curves.values()), strict=True)
+        )
+        return ["\n  ".join([heading, *rule]), table([list(curves), *rows])]
+    words = family._policy_words(solution.policy)
+    rule = rule if len(rule) <= _MOST_ROWS else []
+    return [
+        "\n  ".join([heading, *rule]),
+        _grid(words, axes) if len(axes) > 1 else _list(words, axes, solution),
+    ]
+
+
+def _groups(items: list[Any], most: int) -> list[tuple[int, int]]:
+    if len(items) <= most:
+        return [(at, at) for at in range(len(items))]
+    return [(first, last) for _, first, last in runs(items)]
+
+
+def _list(words: np.ndarray, axes: dict[str, Any], solution: Solution) -> str:
+    ((name, labels),), value = axes.items(), np.asarray(solution.value, float)
+    rows = [
+        [span(labels, first, last), words[first], value[first]]
+        if first == last
+        else [
+            span(labels, first, last),
+            words[first],
+            f"{figure(value[first])} to {figure(value[last])}",
+        ]
+        for first, last in _groups(words.tolist(), _MOST_ROWS)
+    ]
+    return table([[name, "action", "value"], *rows])
+
+
+def _grid(words: np.ndarray, axes: dict[str, Any]) -> str:
+    (down, rows), (across, columns) = axes.items()
+    kept = _groups(words.T.tolist(), _MOST_COLUMNS)
+    lines = [
+        [span(rows, first, last), *(words[first, at] for at, _ in kept)]
+        for first, last in _groups(words.tolist(), _MOST_ROWS)
+    ]
+    return table([[f"{down} \\ {across}", *(span(columns, *ends) for ends in kept)], *lines])
+
+
+def _comparison(name: str, current: Solution, best: Solution) -> str:
+    cost, saving = float(current.cost), float(current.cost - best.cost)
+    said = f"The policy in {name} costs {figure(cost)} (rate {figure(float(current.cost_rate))})."
+    if saving <= float(current.error_bound + best.error_bound):
+        return f"{said}\nSwitching saves nothing for a new unit."
+    share = f", or {saving / abs(cost):.2%}" if cost else ""
+    return f"{said}\nSwitching saves {figure(saving)}{share}."

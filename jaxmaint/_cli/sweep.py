@@ -1,0 +1,139 @@
+"""`jaxmaint sweep`."""
+
+import collections
+import contextlib
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxmaint._analysis.settings import block_shape, blocks, require_size
+from jaxmaint._analysis.sweep import sweep
+from jaxmaint._cli.inputs import assignments, number, numbers, open_model, require_parameters
+from jaxmaint._cli.output import save_plot, show, table
+from jaxmaint._engine.solution import Status
+from jaxmaint._errors import ModelError
+from jaxmaint._files.tables import read_table
+from jaxmaint._files.writing import DATASET_SUFFIXES, check_destination, write_dataset
+
+_MOST_LISTED = 20  # settings printed one by one
+_MOST_IN_JSON = 100_000
+
+
+def run(args: Namespace) -> int:
+    model = open_model(args, DATASET_SUFFIXES)
+    if bool(args.vary) == bool(args.settings):
+        raise ModelError("Give either --vary NAME=LOW:HIGH:COUNT, or --settings FILE.")
+    settings: Any
+    if args.settings:
+        settings = read_table(args.settings, columns=list(model.parameters))
+        count = len(settings)
+    else:
+        settings = _grid(assignments("--vary", args.vary))
+        require_parameters(model, settings)
+        count = math.prod(map(len, settings.values()))
+    require_parameters(model, args.gradient)
+    if args.out:
+        check_destination(args.out, rows=count)
+    with _executor(args.scheduler) as executor:
+        results = sweep(
+            model,
+            settings,
+            outputs=args.output,
+            gradients=args.gradient,
+            store=args.store,
+            executor=executor,
+            keep=args.keep,
+            progress=sys.stderr.isatty() or not args.json,
+            method=args.method,
+            horizon=args.horizon,
+            tol=args.tol,
+            max_steps=args.max_steps,
+        )
+    if args.out:
+        write_dataset(results, args.out)
+    save_plot(args, results)
+
+    statuses, ranges = _summarise(results)
+    data: dict[str, Any] = {"settings": count, "status": {s.name: n for s, n in statuses.items()}}
+    data["summary"] = ranges
+    if args.json and not (args.out or args.store) and count <= _MOST_IN_JSON:
+        data["results"] = {name: array.values for name, array in results.variables.items()}
+    failures = (f"{n:,} failed with {status}" for status, n in statuses.items() if status)
+    heading = "\n".join([f"Solved {statuses[Status.OK]:,} of {count:,} settings.", *failures])
+    if count <= _MOST_LISTED:
+        body = _listing(results, list(ranges))
+    else:
+        body = table([["", "min", "mean", "max"], *([n, *r.values()] for n, r in ranges.items())])
+    unsaved = not (args.out or args.store) and count > _MOST_LISTED
+    show(args, data, heading, body, "Add --out FILE to save the results." if unsaved else "")
+    return 0 if statuses[Status.OK] else 1
+
+
+def _grid(axes: dict[str, str]) -> dict[str, Any]:
+    ranges = {name: _range(f"--vary {name}", text) for name, text in axes.items() if ":" in text}
+    require_size(math.prod(count for *_, count in ranges.values()))
+    return {
+        name: np.linspace(*ranges[name]) if name in ranges else numbers(f"--vary {name}", text)
+        for name, text in axes.items()
+    }
+
+
+def _range(place: str, text: str) -> tuple[float, float, int]:
+    parts = [number(place, part) for part in text.split(":")]
+    if len(parts) != 3 or not all(map(math.isfinite, parts)) or not parts[2].is_integer():
+        raise ModelError(f"{place} is {text!r}, but a range is LOW:HIGH:COUNT, as in 200:1500:100.")
+    if parts[2] < 1 + (parts[0] != parts[1]):
+        raise ModelError(f"{place} is {text!r}, but COUNT includes both ends, so it is at least 2.")
+    return parts[0], parts[1], int(parts[2])
+
+
+@contextlib.contextmanager
+def _executor(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModelError("--scheduler needs the cluster extra: pip install '.[cluster]'.") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"--scheduler {address}: {error}.") from None
+    with client:
+        if not client.nthreads():
+            print("Waiting for a worker to join the scheduler.", file=sys.stderr)
+        yield client
+
+
+def _summarise(results: xr.Dataset) -> tuple[collections.Counter[Status], dict[str, dict]]:
+    """Counts by status and the range of each number, a block at a time, as a store may be huge."""
+    status = results["status"].variable
+    names = [str(name) for name, x in results.items() if x.dims == status.dims and name != "status"]
+    statuses: collections.Counter[Status] = collections.Counter()
+    parts = collections.defaultdict(list)
+    for block in blocks(status.shape, block_shape(status.shape, 500_000)):
+        for code, count in zip(*np.unique(status[block].values, return_counts=True), strict=True):
+            statuses[Status(code)] += int(count)
+        for name in names:
+            values = results[name].variable[block].values.astype(float)
+            if (values := values[~np.isnan(values)]).size:
+                parts[name].append([values.min(), values.sum(), values.size, values.max()])
+    totals = {name: np.transpose(rows) for name, rows in parts.items()}
+    return statuses, {
+        name: {"min": least.min(), "mean": total.sum() / count.sum(), "max": most.max()}
+        for name, (least, total, count, most) in totals.items()
+    }
+
+
+def _listing(results: xr.Dataset, names: list[str]) -> str:
+    frame = results[[*names, "status"]].to_dataframe().reset_index()
+    frame["status"] = [Status(code).name for code in frame["status"]]
+    columns = [name for name in frame if name not in results.data_vars and name != "setting"]
+    frame = frame[[*columns, *names, "status"]]
+    return table([list(frame.columns), *frame.itertuples(index=False)])

@@ -1,0 +1,72 @@
+"""Policies as tables, written so that they can be edited and read back."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxmaint._engine.solution import Solution
+from jaxmaint._errors import ModelError
+from jaxmaint._files.matrices import read_grid
+from jaxmaint._files.tables import Table, read_table
+from jaxmaint._files.text import FilePath
+
+
+def read_policy(path: FilePath, family: Any, horizon: int | None = None) -> Any:
+    """What `evaluate` takes, from a row for each state or from a grid of actions."""
+    axes = family._state_axes()
+    if not axes:
+        return _read_limits(read_table(path, columns=["age_limit"]))
+    table = None
+    with contextlib.suppress(ModelError):  # a grid need have no header
+        table = read_table(path, columns=[*axes, "action"])
+    if table is None or not table.has("action") or not any(map(table.has, axes)):
+        return read_grid(path, family.actions, *axes.values())
+    if table.has("period"):
+        if horizon is None:
+            raise ModelError(f"{table.name} has a period column, so it needs a horizon.")
+        axes = {"period": tuple(map(str, range(horizon)))} | axes
+    places = tuple(table.positions(name, labels) for name, labels in axes.items())
+    shape = tuple(map(len, axes.values()))
+    for row in np.flatnonzero(pd.Index(np.ravel_multi_index(places, shape)).duplicated())[:1]:
+        raise ModelError(f"{table.place(row)}: This state has an earlier row too.")
+    policy = np.full(shape, -1)
+    policy[places] = table.positions("action", family.actions)
+    for missing in np.argwhere(policy < 0)[:1]:
+        state = (f"{name} {axes[name][at]}" for name, at in zip(axes, missing, strict=True))
+        raise ModelError(f"{table.name} has no row for {', '.join(state)}.")
+    return policy
+
+
+def policy_table(family: Any, solution: Solution) -> pd.DataFrame:
+    """A row for each state with its action and value, or for each of a range of ages."""
+    axes = family._state_axes()
+    if not axes:
+        return pd.DataFrame(
+            family._curves(solution) | {"age_limit": float(solution.policy["age_limit"])}
+        )
+    policy = np.asarray(solution.policy)
+    if policy.ndim > len(axes):
+        axes = {"period": range(len(policy))} | axes
+    table = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+    return table.assign(
+        action=np.array(family.actions, object)[policy.ravel()], value=np.ravel(solution.value)
+    )
+
+
+def _read_limits(table: Table) -> dict[str, Any]:
+    limits = table.numbers("age_limit", missing=True)
+    limits = np.unique(limits[~np.isnan(limits)])
+    if len(limits) != 1:
+        raise ModelError(f"{table.name} must give one age_limit, but gives {len(limits)}.")
+    if not table.has("repair_limit"):
+        return {"age_limit": limits[0]}
+    repair_limits = table.numbers("repair_limit")
+    ages = table.numbers("age") if len(table) > 1 else np.zeros(1)
+    for row in np.flatnonzero(np.diff(ages) <= 0)[:1]:
+        raise ModelError(f"{table.place(row + 1)}: The ages must rise from row to row.")
+    curve = functools.partial(jnp.interp, xp=ages, fp=repair_limits)
+    return {"age_limit": limits[0], "repair_limit": curve}
