@@ -1,7 +1,7 @@
 """The built-in hazards: failures per unit of time, as a function of age."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +9,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmaint._models.fields import as_numbers
 
+_POSITIVE = (lambda x: x > 0, "positive and finite")
+_FINITE = (lambda x: x > -jnp.inf, "finite")
+
 
 class Hazard(eqx.Module):
     """A hazard whose fields are its parameters."""
+
+    _rules: ClassVar[tuple[tuple[str, Any, str], ...]]  # a parameter, its test, and that in words
+
+    @classmethod
+    def _names(cls) -> list[str]:
+        return [name for name, _, _ in cls._rules]
 
     @abc.abstractmethod
     def __call__(self, age: ArrayLike) -> Float[Array, "..."]:
@@ -27,13 +36,15 @@ class Weibull(Hazard):
 
     shape: Any
     scale: Any
+    _rules = (("shape", *_POSITIVE), ("scale", *_POSITIVE))
 
     def __init__(self, shape: Any, scale: Any) -> None:
         self.shape = as_numbers("Weibull shape", shape)
         self.scale = as_numbers("Weibull scale", scale)
 
     def __call__(self, age: ArrayLike) -> Float[Array, "..."]:
-        return self.shape / self.scale * self._power(age, self.shape - 1)
+        shape = jnp.where(self.shape > 0, self.shape, jnp.nan)  # 0 would pass for no failures
+        return shape / self.scale * self._power(age, self.shape - 1)
 
     def cumulative(self, age: ArrayLike) -> Float[Array, "..."]:
         return self._power(age, self.shape)
@@ -51,6 +62,7 @@ class Gompertz(Hazard):
 
     shape: Any
     rate: Any
+    _rules = (("shape", *_FINITE), ("rate", *_FINITE))  # both may be negative: a falling hazard
 
     def __init__(self, shape: Any, rate: Any) -> None:
         self.shape = as_numbers("Gompertz shape", shape)

@@ -1,0 +1,1 @@
+"""Optimal stopping and renewal in continuous age."""

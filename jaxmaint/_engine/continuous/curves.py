@@ -1,0 +1,144 @@
+"""The value and the repair limit as functions of age.
+
+Each age gets a search of its own, which starts there. So the result is as good at an age that a
+new unit never reaches as at any other, and a solution holds no table.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxmaint._engine.continuous import panels
+from jaxmaint._engine.continuous.problem import Ages, Problem, Scalar, Task, elementwise
+from jaxmaint._engine.continuous.recording import OPAQUE
+from jaxmaint._engine.continuous.solver import Facts, first_attempt, settle
+from jaxmaint._engine.derivatives import undefined_slope
+from jaxmaint._engine.solution import Options, Status
+from jaxmaint._errors import ModelError
+
+_BLOCK = 32  # ages solved together; any number of ages then shares one compiled search
+_ENDLESS_TABLE = 1e4  # time scales covered by the table of a unit that stays for ever
+
+
+class Curve(eqx.Module):
+    """A solution's value, or its repair limit, at any array of ages.
+
+    The result is NaN at a negative age, and wherever the tolerance cannot be met. After `vmap`
+    the batch's axes come first.
+    """
+
+    _problem: Problem
+    _end: Scalar  # the age of forced replacement, or inf
+    _rate: Scalar
+    _endless: Bool[Array, ""]
+    _scale: Scalar
+    _options: Options = eqx.field(static=True)
+    _is_limit: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, age: ArrayLike) -> Float[Array, "..."]:
+        try:
+            ages = jnp.asarray(age if isinstance(age, jax.Array) else np.asarray(age), float)
+        except jax.errors.TracerArrayConversionError:
+            ages = jnp.asarray(age, float)
+        except (TypeError, ValueError):
+            raise ModelError(f"age must be a number or an array, not {repr(age)[:80]}.") from None
+        if jnp.ndim(self._rate):
+            return jax.vmap(lambda member: member(ages))(self)
+        values = jnp.zeros((2, 0)) if ages.size == 0 else _curves(self._as(False), ages.ravel())
+        return values[int(self._is_limit)].reshape(ages.shape)
+
+    def __repr__(self) -> str:
+        return f"<{'repair limit' if self._is_limit else 'value'} as a function of age>"
+
+    def _as(self, is_limit: bool) -> "Curve":
+        return dataclasses.replace(self, _is_limit=is_limit)
+
+    def _tabulated(self) -> "Table":
+        """The repair limit from one search: accurate at the ages that a new unit reaches."""
+        _, facts = settle(*_table_task(self), self._options, keep_mesh=True)
+        return _table(self, facts)
+
+
+@jax.jit
+def _table_task(curve: Curve) -> tuple[Problem, Task]:
+    curve = lax.stop_gradient(curve)
+    end = jnp.where(curve._endless, _ENDLESS_TABLE * curve._scale, curve._end)
+    return curve._problem, Task(jnp.zeros(()), end, curve._rate, curve._endless, curve._endless)
+
+
+@jax.jit
+def _table(curve: Curve, facts: Facts) -> "Table":
+    assert facts.mesh is not None
+    edges, limits = facts.mesh
+    # The table has no derivatives, and must not pass for one whose derivatives are 0.
+    floats = [leaf for leaf in jax.tree.leaves(curve) if eqx.is_inexact_array(leaf)]
+    loud = sum(undefined_slope(jnp.sum(leaf), jnp.array(True)) for leaf in floats)
+    return Table(edges, limits + jnp.where(facts.status == Status.OK.value, loud, jnp.nan))
+
+
+def _curves(curve: Curve, ages: Float[Array, " n"]) -> Float[Array, "2 n"]:
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((curve, ages)))
+    size = min(_BLOCK, len(ages)) if traced else _BLOCK
+    blocks = jnp.pad(ages, (0, -len(ages) % size), mode="edge").reshape(-1, size)
+
+    def concrete(block: np.ndarray) -> Array:
+        results = _block(curve, block, first_attempt)
+        unsolved = np.isnan(results).any(-1) & (block >= 0) & (block < np.inf)
+        return _block(curve, block, settle) if unsolved.any() else results
+
+    if traced:
+        results = lax.map(lambda block: _block(curve, block, settle), blocks)
+    else:
+        results = jnp.asarray(np.stack([concrete(block) for block in np.asarray(blocks)]))
+    return results.reshape(-1, 2)[: len(ages)].T
+
+
+@functools.partial(jax.jit, static_argnames="solver")
+def _block(curve: Curve, ages: Ages, solver: Callable[..., Any]) -> Float[Array, "n 2"]:
+    problem, forward = curve._problem, curve._endless
+
+    def at(age: Scalar) -> Float[Array, "2"]:
+        usable = (age >= 0) & (age < jnp.inf)
+        inside = usable & (age > 0) & (age < curve._end)
+        start = jnp.where(inside, age, lax.stop_gradient(jnp.minimum(curve._scale, curve._end / 2)))
+        origin, end = jnp.where(forward, 0, start), jnp.where(forward, start, curve._end)
+        task = Task(origin, end, curve._rate, jnp.array(True), forward)
+        numbers, facts = solver(problem, task, curve._options)
+        price = problem.replacement(jnp.where(usable, age, start))
+        relative = jnp.where(inside & ~facts.due, numbers[1], jnp.where(age > 0, price, 0))
+        failed = ~usable | (inside & (facts.status != Status.OK.value))
+        discounted = problem.discount_rate > 0
+        new = curve._rate * discounted / jnp.where(discounted, problem.discount_rate, 1)
+        limit = jnp.maximum(price - relative, 0)
+        return jnp.stack([new + relative, limit]) * jnp.where(failed, jnp.nan, 1)
+
+    return elementwise(at, ages)
+
+
+class Table(eqx.Module):
+    """A function of age that is a polynomial on each panel of a mesh, and level outside it."""
+
+    edges: panels.Edges
+    values: panels.Nodal
+
+    def __call__(self, age: Scalar) -> Scalar:
+        return _look_up(self.edges, self.values, age)
+
+
+def _polynomial(edges: Any, values: Any, age: Scalar) -> Scalar:
+    age = jnp.clip(age, edges[0], edges[-1])
+    k = jnp.maximum(jnp.searchsorted(edges, age) - 1, 0)
+    position = panels.log_ratio(age, edges[k]) / panels.log_ratio(edges[k + 1], edges[k])
+    return jnp.maximum(panels.interpolate(values[k], position[None])[0], 0)
+
+
+_polynomial.__name__ = OPAQUE  # its panels join smoothly, so they need no edges in another mesh
+_look_up = jax.jit(_polynomial)

@@ -1,0 +1,119 @@
+"""Playing the failure process of a `RepairLimit`, event by event."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmaint._engine.continuous.problem import Problem, Scalar, float_range
+from jaxmaint._models.base import Life
+
+ACTIONS = ("repair", "replace on failure", "replace preventively")
+_RECORDED = 64  # events
+_MOST_EVENTS = 10_000_000  # a run with more has the cost NaN
+_CELLS = 16_384
+
+
+class _Totals(NamedTuple):
+    """Integrals from age 0, on a grid whose ages are 0.13% apart."""
+
+    ages: Float[Array, " grid"]
+    failures: Float[Array, " grid"]
+    operating: Float[Array, " grid"]
+    discounted: Float[Array, " grid"]
+
+
+def _totals(problem: Problem, end: Scalar) -> _Totals:
+    # The first cells reach down far enough for a hazard that is infinite at age 0.
+    head = np.geomspace(float_range().tiny ** 0.7, 1e-9, 1024, endpoint=False)
+    shares = np.append(head, np.geomspace(1e-9, 1, _CELLS))
+    ages = end * shares.astype(end.dtype)
+    width = np.diff(np.log(shares))[:, None]
+    points = np.exp(width * (0.5 + np.array([[-1, 1]]) / 12**0.5))  # Gauss's rule in log age
+    nodes = ages[:-1, None] * points.astype(end.dtype)
+    rates = problem.rates(nodes)
+
+    def total(density: Array) -> Array:
+        cells = jnp.sum(density * nodes * (width / 2).astype(end.dtype), -1)
+        return jnp.cumsum(jnp.pad(cells, (1, 0)))
+
+    # An invalid age spoils the cost of a run that reaches it, and of no other.
+    valid = problem.valid(rates)
+    hazard = jnp.where(valid, jnp.minimum(rates.hazard, float_range().events / nodes), 0)
+    operating = jnp.where(valid, rates.operating, jnp.nan)
+    discount = jnp.exp(-problem.discount_rate * nodes)
+    return _Totals(ages, total(hazard), total(operating), total(operating * discount))
+
+
+class _Run(NamedTuple):
+    key: PRNGKeyArray
+    events: Int[Array, ""]
+    installed: Scalar  # when the present unit was
+    age: Scalar
+    exposure: Scalar  # its cumulative hazard
+    cost: Scalar
+    running: Array
+    record: Float[Array, "steps 4"]
+
+
+@jax.jit
+def sample_life(problem: Problem, age_limit: Any, key: PRNGKeyArray, periods: Any) -> Life:
+    """`periods` units of time from a new unit. An event's spend includes operation since the last.
+
+    The next failure comes when the cumulative hazard has grown by a standard exponential.
+    """
+    periods = jnp.asarray(periods, float)
+    totals = _totals(problem, jnp.minimum(age_limit, periods))
+
+    def between(total: Array, start: Scalar, stop: Scalar) -> Scalar:
+        return jnp.interp(stop, totals.ages, total) - jnp.interp(start, totals.ages, total)
+
+    def advance(run: _Run) -> _Run:
+        key, for_failure, for_quote = jax.random.split(run.key, 3)
+        exposure = run.exposure + jax.random.exponential(for_failure)
+        failed = exposure < totals.failures[-1]
+        age = jnp.where(failed, jnp.interp(exposure, totals.failures, totals.ages), age_limit)
+        happens = run.installed + age < periods
+        age = jnp.where(happens, age, periods - run.installed)
+
+        rates = problem.rates(age)
+        repaired, quote = jnp.array(False), rates.replacement
+        if problem.quotes is not None:
+            quote = problem.quotes._draw(for_quote, *rates.given)
+            repaired = failed & (quote < rates.limit)
+        # At a jump of the replacement cost, a planned replacement is made on the cheaper side.
+        sides = age * (1 + 8 * float_range().eps * jnp.array([-1, 1], float))
+        price = jnp.where(failed, rates.replacement, jnp.nanmin(problem.rates(sides).replacement))
+        bill = jnp.where(failed, rates.failure, 0) + jnp.where(repaired, quote, price)
+        bill = jnp.where(happens, bill, 0)
+        cost = between(totals.discounted, run.age, age) + bill * jnp.exp(
+            -problem.discount_rate * age
+        )
+        action = jnp.where(repaired, 0, jnp.where(failed, 1, 2))
+        spend = bill + between(totals.operating, run.age, age)
+        row = jnp.stack([run.installed + age, age, action, spend])
+        here = (jnp.arange(_RECORDED) == run.events) & happens
+        return _Run(
+            key,
+            run.events + 1,
+            run.installed + jnp.where(repaired, 0, age),
+            jnp.where(repaired, age, 0),
+            jnp.where(repaired, exposure, 0),
+            run.cost + jnp.exp(-problem.discount_rate * run.installed) * cost,
+            happens,
+            jnp.where(here[:, None], row[None], run.record),
+        )
+
+    zero, blank = jnp.zeros(()), jnp.full((_RECORDED, 4), jnp.nan, float)
+    usable = (age_limit > 0) & (periods > 0) & (periods < jnp.inf)
+    run = lax.while_loop(
+        lambda run: run.running & (run.events < _MOST_EVENTS),
+        advance,
+        _Run(key, jnp.zeros((), int), zero, zero, zero, zero, usable, blank),
+    )
+    time, age, action, spend = run.record.T
+    cost = jnp.where(run.running | ~usable, jnp.nan, run.cost)
+    return Life(cost, time, {"age": age}, jnp.nan_to_num(action, nan=-1).astype(jnp.int32), spend)
