@@ -1,0 +1,158 @@
+"""The commands, as a user types them."""
+
+import json
+import shlex
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxmaint as jm
+from jaxmaint._cli import main
+from jaxmaint._files.examples import example_names
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, code=0):
+        assert main(shlex.split(line)) == code
+        out, err = capsys.readouterr()
+        if code == 0 and "--json" in line:
+            return json.loads(out, parse_constant=pytest.fail)
+        return err if code and not out else out
+
+    yield run
+    jax.config.update("jax_enable_x64", True)
+
+
+def test_solve_prints_the_policy_in_the_models_own_names(run):
+    rows = [line.split() for line in run("solve limited-repairs").splitlines()]
+    assert ["7", *["wait"] * 4, *["replace"] * 6] in rows
+    assert rows[0][:2] == ["Cost", "7,278,447"]
+    assert "Failed     rebuild" in run("solve bridge-deck")
+    assert "limits 4 2 2 1 0" in run("solve age-dependent --method control-limit")
+
+
+def test_json_has_the_solutions_fields(run):
+    found = run("solve limited-repairs --json --set replacement_cost=3*1000")
+    assert found["cost"] == pytest.approx(6680611.877793723, rel=1e-11)
+    assert (found["ok"], found["status"], np.shape(found["policy"])) == (True, "OK", (10, 10))
+    assert {"cost_rate", "value", "error_bound", "steps"} <= found.keys()
+    assert run("solve repair-limit --json")["age_limit"] == pytest.approx(6.939004, rel=1e-6)
+    rough = run("solve bridge-deck --json --float32 --device cpu")
+    assert 1e-7 < rough["error_bound"] / rough["cost"] < 1e-3
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_a_printed_example_loads_and_takes_set_for_every_parameter(run, name):
+    parameters = jm.example(name).parameters
+    changed = {key: float(value) * 0.999 for key, value in parameters.items()}
+    flags = " ".join(f"--set {key}={value!r}" for key, value in changed.items())
+    Path("mine.toml").write_text(run(f"examples {name} {flags}"))
+    assert jm.load("mine.toml").parameters == changed
+    assert name in run("examples")
+
+
+@pytest.mark.parametrize(
+    "model", ["limited-repairs", "bridge-deck", "bridge-deck --horizon 3", "repair-limit"]
+)
+def test_a_saved_policy_reads_back(run, model):
+    run(f"solve {model} --out best.xlsx")
+    found = run(f"solve {model} --policy best.xlsx --json")
+    assert abs(found["saving"]) <= 1e-7 * found["cost"]
+
+
+def test_current_practice_against_the_optimum(run):
+    Path("now.csv").write_text("Good,Fair,Poor,Failed\nnothing,nothing,Nothing ,rebuild\n")
+    deck = jm.example("bridge-deck")
+    saving = float(jm.evaluate(deck, [0, 0, 0, 2]).cost - jm.solve(deck).cost)
+    assert f"Switching saves {saving:,.7g}" in run("solve bridge-deck --policy now.csv")
+    Path("age.csv").write_text("age_limit\n6.7058\n")
+    found = run("solve repair-limit --policy age.csv --json")
+    assert found["current"]["cost"] == pytest.approx(56.36494242, rel=1e-7)
+
+
+def test_sweep_saves_netcdf_and_csv(run):
+    line = "sweep bridge-deck --vary patch.cost=100:300:11 --vary discount=0.9,0.96,2"
+    assert "Solved 22 of 33" in run(f"{line} --gradient patch.cost --out a.nc")
+    assert run(f"{line} --gradient patch.cost --out a.csv --json")["status"]["INVALID_DISCOUNT"] == 11
+    saved, table = xr.load_dataset("a.nc"), pd.read_csv("a.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(saved["d_cost_d_patch.cost"].values.ravel(), table["d_cost_d_patch.cost"])
+    cost = float(jm.solve(jm.example("bridge-deck")).cost)
+    assert saved.cost.sel({"patch.cost": 120, "discount": 0.96}).item() == pytest.approx(cost)
+
+    Path("assets.csv").write_text("asset;rebuild.cost\n=North;1.500,00\nSouth;900,5\n")
+    run("sweep bridge-deck --settings assets.csv --out plans.csv")
+    plans = pd.read_csv("plans.csv")
+    assert (plans.asset[0], plans.cost[0]) == ("'=North", pytest.approx(cost))
+    assert "Solved 0 of 1" in run("sweep bridge-deck --vary patch.cost=1 --vary discount=2", code=1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("slove x", "Did you mean 'solve'"),
+        ("solve", "MODEL"),
+        ("solve bridge-dek", "Did you mean 'bridge-deck'"),
+        ("solve absent.toml", "absent.toml"),
+        ("solve bridge-deck --horizn 3", "Did you mean '--horizon'"),
+        ("solve bridge-deck --set discont=1", "Did you mean 'discount'"),
+        ("solve bridge-deck --set discount=2", "discount is 2"),
+        ("solve bridge-deck --set discount", "NAME=VALUE"),
+        ("solve bridge-deck --set discount=high", "--set discount"),
+        ("solve bridge-deck --set discount=0.5 --set discount=0.6", "twice"),
+        ("solve bridge-deck --device tpu", "finds no TPU"),
+        ("solve bridge-deck --plot a.txt", "must end in"),
+        ("solve bridge-deck --policy short.csv", "no row for condition Fair"),
+        ("solve bridge-deck --policy short.csv --out short.csv", "would overwrite"),
+        ("sweep bridge-deck", "--vary"),
+        ("sweep bridge-deck --vary discount=0:1", "LOW:HIGH:COUNT"),
+        ("sweep bridge-deck --vary discount=0:1:1", "at least 2"),
+        ("sweep bridge-deck --vary discount=0:1:1e12", "the limit is"),
+        ("sweep bridge-deck --vary discount=0:1:2e6 --out a.xlsx", "the limit is"),
+        ("sweep bridge-deck --vary discount=0.5 --out absent/a.nc", "does not exist"),
+        ("estimate short.csv --set a=1", "reads no model"),
+        ("calibrate bridge-deck --free patch.cost", "decisions or targets"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(run, line, message):
+    Path("short.csv").write_text("condition,action\nGood,nothing\n")
+    said = run(line, code=2)
+    assert message in said
+    assert len(said.splitlines()) == 1
+
+
+def test_a_failed_solve_exits_1(run):
+    assert "step limit" in run("solve bridge-deck --max-steps 1 --json", code=1)
+
+
+def test_names_cannot_steer_the_terminal(run):
+    text = run("examples bridge-deck").replace('"Failed"', '"[red]\\u001b[2JX"')
+    Path("deck.toml").write_text(text)
+    for command in ("solve", "check", "sensitivity"):
+        assert "\x1b" not in run(f"{command} deck.toml")
+    assert "[red]\\x1b[2JX" in run("solve deck.toml")
+
+
+def test_every_other_command_gives_json_and_a_plot(run):
+    Path("fleet.csv").write_text("condition\nGood\nPoor\n")
+    found = {}
+    for line in [
+        "check bridge-deck",
+        "sensitivity bridge-deck",
+        "break-even bridge-deck patch.cost 50 1500",
+        "forecast bridge-deck --fleet fleet.csv --periods 5",
+        "simulate bridge-deck --noise 100 --runs 300 --periods 40 --out log.csv",
+        "estimate log.csv --time period --conditions Good,Fair,Poor,Failed --out wear.csv",
+        "calibrate bridge-deck log.csv --free patch.cost --set patch.cost=400 --noise 100",
+    ]:
+        command = line.split()[0]
+        found[command] = run(f"{line} --json --plot {command}.png")
+        assert Path(f"{command}.png").stat().st_size > 5000
+    assert found["forecast"][0]["condition_Poor"] == 1
+    assert found["calibrate"]["parameters"]["patch.cost"] == pytest.approx(120, rel=0.1)
