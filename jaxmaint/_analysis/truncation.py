@@ -1,0 +1,82 @@
+"""What a simulation loses by stopping, and how long it must run to lose next to nothing.
+
+After T periods the rest is worth discount^T × V of the state reached. With no discounting the
+cost per period is off by the relative value of that state, over T.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmaint._engine.solution import Solution
+from jaxmaint._errors import ModelError
+from jaxmaint._models.base import is_concrete
+
+NEGLIGIBLE = 1e-4  # of the cost
+_AIM = 1e-6  # where the work allows
+_WORK = 20_000_000  # periods or events, in all runs together
+_LONGEST = 1_000_000  # likewise, in one run
+_FEWEST_RUNS, _USUAL_RUNS = 32, 1000
+_EVENTS_PER_PRICE = 10  # a rough count of events while one replacement's price is spent
+
+
+def decay(family: Any) -> Float[Array, ""]:
+    """ρ, such that a cost at time t weighs exp(-ρ t)."""
+    if family._state_axes():
+        return -jnp.log1p(-family._timing()["gap"])
+    return jnp.asarray(family.discount_rate)
+
+
+def bound(family: Any, solution: Solution, periods: float) -> Float[Array, ""]:
+    """How far the expected cost of a run of `periods` can lie from `solution.cost`."""
+    rate = decay(family)
+    weight = jnp.where(rate > 0, jnp.exp(-rate * periods), 1 / periods)
+    return weight * _largest_value(family, solution, periods)
+
+
+def _largest_value(family: Any, solution: Any, oldest: float) -> Float[Array, ""]:
+    if family._state_axes():
+        return jnp.where(solution.value == jnp.inf, 0, jnp.abs(solution.value)).max()
+    # No age is worse than replacing at once, unless the unit stays for ever.
+    ages = jnp.minimum(solution.age_limit, oldest) * jnp.linspace(0, 1, 17)[1:]
+    prices = family._problem().rates(ages).replacement
+    largest = jnp.abs(solution.cost) * (decay(family) > 0) + jnp.nanmax(prices)
+    if is_concrete(solution) and solution.age_limit == np.inf and oldest > 0:
+        return jnp.fmax(largest, jnp.nanmax(jnp.abs(solution.value(ages))))
+    return largest
+
+
+def default_size(
+    family: Any, solution: Solution, runs: int | None, periods: float | None
+) -> tuple[int, float]:
+    """`runs` and `periods`, with a choice made for each that is None."""
+    rate, cost = float(decay(family)), abs(float(solution.cost))
+    if axes := family._state_axes():
+        largest = float(_largest_value(family, solution, 0))
+        pace = 1.0
+        # Drawing the next condition reads a whole row.
+        work = _WORK / max(1, len(axes["condition"]) / 32)
+    else:
+        price = float(family._problem().replacement(jnp.asarray(1e-30)))
+        largest = price + (cost if rate else 0)
+        pace = max(_EVENTS_PER_PRICE * abs(float(solution.cost_rate)) / price, rate)
+        work = _WORK
+        if not 0 < pace < math.inf:
+            if periods is None:
+                raise ModelError("The long-run cost rate is 0, so simulate needs periods.")
+            pace = 1 / periods
+
+    def needed(share: float) -> float:
+        ratio = largest / (share * (cost or largest)) if largest else 1.0
+        return math.log(max(ratio, 1)) / rate if rate else ratio
+
+    if periods is None:
+        affordable = work / (runs or _USUAL_RUNS) / pace
+        periods = min(max(needed(NEGLIGIBLE), min(needed(_AIM), affordable)), _LONGEST / pace)
+        periods = max(math.ceil(periods), 1) if axes else periods
+    if runs is None:
+        runs = min(max(round(work / max(periods * pace, 1)), _FEWEST_RUNS), _USUAL_RUNS)
+    return runs, periods
