@@ -1,0 +1,185 @@
+"""How much each parameter matters to the cost."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmaint._analysis.arguments import in_float64
+from jaxmaint._analysis.margins import Margins, margins, moves_costs_affinely, tangent
+from jaxmaint._engine.rows import ROW_TOLERANCE
+from jaxmaint._engine.solution import Solution
+from jaxmaint._errors import ModelError, ModelWarning
+from jaxmaint._models.base import Family, Model
+from jaxmaint._models.solving import built, solve
+
+_MOST_SWITCHES = 50  # rounds of policy iteration among tied actions
+_NUDGE = 1e-7
+
+
+class _Dial(NamedTuple):
+    """One number that moves a parameter: itself, or a factor on its array."""
+
+    value: float
+    varies: str
+    start: Any
+    direction: Any
+
+    def turned(self, by: Any) -> Any:
+        return self.start + by * self.direction
+
+
+class _Slope(NamedTuple):
+    derivative: float
+    other_side: float | None = None
+    low: float = math.nan
+    high: float = math.nan
+
+
+def sensitivity(model: Model) -> pd.DataFrame:
+    """The derivative of the optimal cost for each parameter, with the largest elasticity first.
+
+    Columns:
+        value: The parameter; for an array, a factor on it, which is 1 today.
+        derivative: Of `solve(model).cost`. NaN for the discount when there is no discounting.
+        elasticity: derivative × value / |cost|: the cost's change in percent, for 1% more.
+        low, high: For a parameter that enters only the costs of a discrete model, and affinely,
+            the exact range in which today's policy stays optimal in every state. Otherwise NaN.
+        one_sided: Whether policies tie, so that a rise and a fall have different derivatives.
+        varies: "value"; "all entries" for a factor on an array; or "moves" for a factor on the
+            chances of leaving each condition, in a matrix of probabilities.
+    """
+    table = sensitivity_table(model)
+    if sides := table.attrs["other_side"]:
+        slopes = "; ".join(
+            f"{name} has {table.derivative[name]:.6g} on one side and {other:.6g} on the other"
+            for name, other in sides.items()
+        )
+        message = f"Two policies tie here, so derivatives are one-sided: {slopes}."
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    return table
+
+
+def sensitivity_table(model: Model, **options: Any) -> pd.DataFrame:
+    """`sensitivity` without its warning. `options` may give `solve` a horizon."""
+    with in_float64(model, "sensitivity") as model:
+        family, solution = built(model), solve(model, **options)
+        dials = {name: _dial(model, name) for name in model.parameters}
+        # No finite change allows a choice that inf forbids.
+        movable = {name: dial for name, dial in dials.items() if math.isfinite(dial.value)}
+        try:
+            if family._state_axes() and not options.get("horizon"):
+                found = {
+                    name: _by_margins(model, family, solution, name, dial)
+                    for name, dial in movable.items()
+                }
+            else:
+                found = _by_gradient(model, movable, float(solution.cost), options)
+        except jax.errors.JAXTypeError as error:
+            raise ModelError(
+                "sensitivity differentiates the function that builds the model, so write it with "
+                "jax.numpy: jnp.where for if, and jnp.exp for math.exp or numpy.exp."
+            ) from error
+    cost = float(solution.cost)
+    slopes = {name: found.get(name, _Slope(0.0)) for name in dials}
+    rows = [
+        (
+            dials[name].value,
+            slope.derivative + 0.0,
+            _elasticity(slope.derivative, dials[name].value, cost),
+            slope.low,
+            slope.high,
+            slope.other_side is not None,
+            dials[name].varies,
+        )
+        for name, slope in slopes.items()
+    ]
+    columns = ["value", "derivative", "elasticity", "low", "high", "one_sided", "varies"]
+    table = pd.DataFrame(rows, pd.Index(list(dials), name="parameter"), columns)
+    table = table.sort_values("elasticity", key=abs, ascending=False, kind="stable")
+    sides = {name: s.other_side for name, s in slopes.items() if s.other_side is not None}
+    table.attrs = {"analysis": "sensitivity", "cost": cost, "other_side": sides}
+    return table
+
+
+def _elasticity(derivative: float, value: float, cost: float) -> float:
+    if math.isnan(derivative) or not cost:
+        return math.nan
+    return derivative * value / abs(cost) if derivative and value else 0.0
+
+
+def _dial(model: Model, name: str) -> _Dial:
+    start = np.asarray(model.parameters[name], np.float64)
+    if not start.ndim:
+        return _Dial(float(start), "value", start[()], 1.0)
+    finite = np.where(np.isfinite(start), start, 0)
+    if start.ndim > 1 and start.shape[-1] == start.shape[-2] and not name.endswith("cost"):
+        rows = (start >= 0).all(axis=-1) & (np.abs(finite.sum(axis=-1) - 1) <= ROW_TOLERANCE)
+        # A model's own matrices may hold anything in the rows that it never uses.
+        if rows.all() or (rows.any() and name in ("transition", "effect")):
+            leaving = np.where(rows[..., None], finite - np.eye(start.shape[-1]), 0)
+            return _Dial(1.0, "moves", start, leaving)
+    return _Dial(1.0, "all entries", start, finite)
+
+
+def _by_margins(model: Model, family: Family, solution: Solution, name: str, dial: _Dial) -> _Slope:
+    def build(by: Any) -> Family:
+        return model.replace(**{name: dial.turned(by)})._built()
+
+    direction, policy = tangent(build, 0.0), np.asarray(solution.policy)
+    today = margins(family, direction, policy)
+    ends = today.reach(0.0) if moves_costs_affinely(build) else (math.nan, math.nan)
+    rise, fall = (_steepest(family, direction, policy, today, side) for side in (1, -1))
+    size = max(abs(rise), abs(fall))
+    agree = not abs(rise - fall) > 1e-7 * size + 1e-12 * abs(today.cost) / (abs(dial.value) or 1)
+    return _Slope(rise, None if agree else fall, dial.value + ends[0], dial.value + ends[1])
+
+
+def _steepest(
+    family: Family, direction: list[np.ndarray], policy: np.ndarray, today: Margins, side: int
+) -> float:
+    """The cost's slope under the tied policy that is best after a small move to `side`."""
+    found = today
+    for _ in range(_MOST_SWITCHES):
+        gains = np.where(today.tied, side * found.slope, 0)
+        if not (gains < 0).any():
+            break
+        policy = np.where(gains.min(axis=0) < 0, gains.argmin(axis=0), policy)
+        with np.errstate(invalid="ignore"):
+            switched = margins(family, direction, policy)
+        if not math.isfinite(switched.cost):  # a loop of instant actions: no model on that side
+            break
+        found = switched
+    return found.cost_slope
+
+
+def _by_gradient(
+    model: Model, dials: dict[str, _Dial], cost: float, options: dict[str, Any]
+) -> dict[str, _Slope]:
+    """Where there are no margins, a tie shows as a jump in the gradient across today's values."""
+    if not dials:
+        return {}
+
+    def turned_cost(turns: dict[str, Any]) -> Any:
+        changed = model.replace(**{name: dials[name].turned(by) for name, by in turns.items()})
+        return solve(changed, **options).cost
+
+    # Unequal nudges, since scaling all costs alike crosses no tie. Probabilities of 1 stay put.
+    nudges = {
+        name: _NUDGE * math.sqrt(2 + at) * dial.value * (dial.value != 1 or name.endswith("cost"))
+        for at, (name, dial) in enumerate(dials.items())
+    }
+    today, *beside = (
+        jax.grad(turned_cost)({name: side * nudge for name, nudge in nudges.items()})
+        for side in (0.0, 1.0, -1.0)
+    )
+    slopes = {}
+    for name, dial in dials.items():
+        slope = float(today[name])
+        other = max((float(side[name]) for side in beside), key=lambda x: abs(x - slope))
+        jumps = abs(other - slope) > 1e-3 * abs(slope) + 1e-5 * abs(cost) / (abs(dial.value) or 1)
+        slopes[name] = _Slope(slope, other if jumps else None)
+    return slopes
