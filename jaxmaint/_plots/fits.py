@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -12,23 +11,17 @@ from jaxmaint._fit.estimate_hazard import HazardFit
 from jaxmaint._fit.lifetimes import kaplan_meier
 from jaxmaint._fit.panel_likelihood import transitions
 from jaxmaint._fit.wording import Z95, counted, printable
+from jaxmaint._plots.style import BLUE, GREEN, ORANGE, VERMILION, new_figure, tidy
 
-_BLUE, _ORANGE, _VERMILION, _GREEN = "#0072B2", "#E69F00", "#D55E00", "#009E73"
 _OUTCOMES = {
-    "same condition": (_BLUE, "o"),
-    "one worse": (_ORANGE, "s"),
-    "two or more worse": (_VERMILION, "v"),
-    "better": (_GREEN, "^"),
+    "same condition": (BLUE, "o"),
+    "one worse": (ORANGE, "s"),
+    "two or more worse": (VERMILION, "v"),
+    "better": (GREEN, "^"),
 }
 _GROUPS = 6  # the most groups of gaps in a panel
 _FEWEST = 10  # a share of fewer units than this is mostly noise
 _MOST_STEPS = 2000
-
-
-def _tidy(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="0.92")
-    axes.set_axisbelow(True)
 
 
 def _wilson(share: float, count: int) -> tuple[float, float]:
@@ -61,7 +54,7 @@ def deterioration_figure(fit: DeteriorationFit) -> Figure:
     starts = [i for i in seen if fit._allowed[i].any()] or seen
     columns = len(starts) if len(starts) <= 3 else math.ceil(math.sqrt(len(starts)))
     rows = math.ceil(len(starts) / columns)
-    figure = Figure(figsize=(max(7, 3.3 * columns), 2.7 * rows + 1.3), layout="constrained")
+    figure = new_figure(max(7, 3.3 * columns), 2.7 * rows + 1.3)
     drawn = set()
     for n, i in enumerate(starts):
         axes = figure.add_subplot(rows, columns, n + 1)
@@ -96,7 +89,7 @@ def deterioration_figure(fit: DeteriorationFit) -> Figure:
         if n + columns >= len(starts):
             unit = f" ({fit.time_unit})" if fit.time_unit else ""
             axes.set_xlabel(f"Time between inspections{unit}", parse_math=False)
-        _tidy(axes)
+        tidy(axes)
     handles = [
         Line2D([], [], color=colour, marker=marker, label=name)
         for name, (colour, marker) in _OUTCOMES.items()
@@ -128,20 +121,20 @@ def hazard_figure(fit: HazardFit) -> Figure:
     grid = np.linspace(first, last, 400)
     cumulative = np.asarray(fit.hazard.cumulative(grid), dtype=float)
 
-    figure = Figure(figsize=(7, 5.4), layout="constrained")
+    figure = new_figure(7, 5.4)
     axes, below = figure.subplots(2, sharex=True, height_ratios=(4, 1))
-    axes.step(steps, survival, where="post", color=_BLUE, label="Observed (Kaplan-Meier)")
+    axes.step(steps, survival, where="post", color=BLUE, label="Observed (Kaplan-Meier)")
     axes.fill_between(
-        steps, low, high, step="post", color=_BLUE, alpha=0.18, lw=0, label="95% interval"
+        steps, low, high, step="post", color=BLUE, alpha=0.18, lw=0, label="95% interval"
     )
     label = f"Fitted {fit.family.capitalize()}"
-    axes.plot(grid, np.exp(cumulative[0] - cumulative), color=_VERMILION, ls="--", label=label)
+    axes.plot(grid, np.exp(cumulative[0] - cumulative), color=VERMILION, ls="--", label=label)
     axes.set_ylabel("Share surviving" + (f", of those that reach age {first:.4g}" if first else ""))
     axes.set_title(f"{counted(int(failed.sum()), 'failure')} in {counted(len(time), 'lifetime')}")
     axes.legend(frameon=False)
     at_risk = np.searchsorted(entries, grid) - np.searchsorted(ends, grid)
     below.fill_between(grid, at_risk, step="pre", color="0.6", lw=0)
     below.set(xlabel="Age", ylabel="At risk", xlim=(first, last), ylim=(0, None))
-    _tidy(axes)
-    _tidy(below)
+    tidy(axes)
+    tidy(below)
     return figure

@@ -1,0 +1,81 @@
+"""One verb that draws whatever the other verbs take or give."""
+
+import pkgutil
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jaxmaint._engine.solution import Solution
+from jaxmaint._errors import ModelError
+from jaxmaint._files.text import FilePath, as_path, shown
+from jaxmaint._files.writing import atomic, check_destination
+from jaxmaint._models.base import Model, is_concrete
+from jaxmaint._models.solving import built, solve
+
+SUFFIXES = (".png", ".svg", ".pdf")
+
+# By name, so that drawing one kind of result imports the libraries of no other.
+_BY_MODULE = {
+    "jaxmaint._analysis.check": "what_if:check_figure",
+    "jaxmaint._analysis.simulate": "what_if:simulation_figure",
+    "jaxmaint._fit.calibrate": "calibration:calibration_figure",
+    "jaxmaint._fit.estimate": "fits:deterioration_figure",
+    "jaxmaint._fit.estimate_hazard": "fits:hazard_figure",
+    "xarray.core.dataset": "sweeps:sweep_figure",
+}
+_BY_ANALYSIS = {
+    "break_even": "what_if:break_even_figure",
+    "forecast": "what_if:forecast_figure",
+    "sensitivity": "what_if:tornado_figure",
+}
+
+
+def plot(subject: Any, *, solution: Solution | None = None, path: FilePath | None = None) -> Figure:
+    """A Matplotlib figure of a model or a result. It opens no window and does not use pyplot.
+
+    Args:
+        subject: A model, or the result of `check`, `sweep`, `sensitivity`, `break_even`,
+            `simulate`, `forecast`, `estimate`, `estimate_hazard` or `calibrate`.
+        solution: With a model, the `Solution` to draw, such as that of a horizon or of a given
+            policy. By default the model is solved.
+        path: A .png, .svg or .pdf file to save the figure in, whole or not at all.
+    """
+    if path is not None:
+        check_destination(path, SUFFIXES)
+    if isinstance(subject, Model):
+        from jaxmaint._plots.policies import policy_figure
+
+        if not is_concrete(family := built(subject)):
+            raise ModelError("plot cannot be traced.")
+        figure = policy_figure(family, solve(family) if solution is None else solution)
+    elif solution is not None:
+        raise ModelError("solution goes with a model, not with a result.")
+    else:
+        figure = _draw(subject)
+    if path is not None:
+        with atomic(path) as draft:
+            figure.savefig(draft, format=as_path(path).suffix[1:].lower(), dpi=150)
+    return figure
+
+
+def _draw(result: Any) -> Figure:
+    if isinstance(result, Solution):
+        raise ModelError("A solution holds no names. Call plot(model, solution=solution).")
+    name = _BY_MODULE.get(type(result).__module__)
+    is_table = name is None and hasattr(type(result), "columns")
+    if is_table:
+        name = _BY_ANALYSIS.get(getattr(result, "attrs", {}).get("analysis", ""))
+    if name is None:
+        raise ModelError(
+            "plot takes a model, or the result of check, sweep, sensitivity, break_even, simulate, "
+            f"forecast, estimate, estimate_hazard or calibrate, not {shown(result)}."
+        )
+    draw = pkgutil.resolve_name(f"jaxmaint._plots.{name}")
+    if not is_table:
+        return draw(result)
+    if result.empty:
+        raise ModelError("The table has no rows to plot.")
+    try:
+        return draw(result)
+    except KeyError as error:
+        raise ModelError(f"The table has lost its column {error}, which the plot needs.") from None

@@ -1,0 +1,200 @@
+"""One HTML page for a colleague. It loads nothing, runs nothing, and keeps users' text as text."""
+
+import base64
+import html
+import io
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxmaint import __version__
+from jaxmaint._analysis.sensitivity import sensitivity_table
+from jaxmaint._analysis.truncation import decay
+from jaxmaint._engine.solution import Solution
+from jaxmaint._errors import ModelError, SolveError
+from jaxmaint._files.text import FilePath
+from jaxmaint._files.writing import atomic, check_destination, plain
+from jaxmaint._models.base import Model
+from jaxmaint._models.solving import built
+from jaxmaint._plots.policies import horizon_of, policy_figure
+from jaxmaint._plots.style import number
+from jaxmaint._plots.what_if import tornado_figure
+
+_OPEN_CLAUSES = 15  # the rest of a long rule is folded away
+_VARIES = {"all entries": " (factor on all entries)", "moves": " (factor on the chances of moving)"}
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { margin-bottom: 0 }
+h2 { margin-top: 2rem; border-bottom: 1px solid #ccc; break-after: avoid }
+img { width: 100%; height: auto }
+li::first-letter { text-transform: uppercase }
+.table { overflow-x: auto }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
+td { white-space: nowrap }
+thead th { overflow-wrap: normal; vertical-align: bottom }
+tr > :first-child { text-align: left; min-width: 9rem }
+tbody th { font-weight: normal }
+.note { color: #555; font-size: .9rem }
+</style>"""
+
+
+def write_report(
+    path: FilePath,
+    model: Model,
+    solution: Solution,
+    *,
+    title: str,
+    current: Solution | None = None,
+    terminal_cost: Any = 0,
+) -> None:
+    """The rule in words, the costs, the policy map and the sensitivities of the optimum `solution`.
+
+    `current` is the solution of a given policy, to compare with. `terminal_cost` is the one that a
+    solution over a horizon was solved with.
+    """
+    check_destination(path)
+    family: Any = built(model)
+    horizon = horizon_of(family, solution)
+    if current is not None and horizon_of(family, current) != horizon:
+        raise ModelError("current and solution must have the same horizon.")
+    parts = [
+        _HEAD,
+        _tag("title", title),
+        _tag("h1", title),
+        _note(f"The best maintenance policy for this {family.kind} model."),
+        _tag("h2", "The rule" + " in the first period" * bool(horizon)),
+        _rule(family, solution),
+        _tag("h2", "Costs"),
+        *_costs(family, solution, current, horizon),
+        _tag("h2", "Policy map"),
+        _image(policy_figure(family, solution), "The action and the value in each state"),
+    ]
+    if current is not None:
+        parts += [
+            _tag("h2", "Current practice" + " in the first period" * bool(horizon)),
+            _rule(family, current),
+        ]
+    options = {"horizon": horizon, "terminal_cost": terminal_cost} if horizon else {}
+    parts += [_tag("h2", "Sensitivities"), *_sensitivities(model, solution, options)]
+    parts += [_note(f"Made with jaxmaint {__version__}."), "</html>\n"]
+    with atomic(path) as draft:
+        draft.write_text("\n".join(parts), encoding="utf-8")
+
+
+def _tag(name: str, text: object, attributes: str = "") -> str:
+    return f"<{name}{attributes}>{html.escape(plain(text))}</{name}>"
+
+
+def _note(text: str) -> str:
+    return _tag("p", text, ' class="note"')
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    head = "".join(_tag("th", cell, ' scope="col"') for cell in header)
+    body = "\n".join(
+        "<tr>" + _tag("th", name, ' scope="row"') + "".join(_tag("td", c) for c in cells) + "</tr>"
+        for name, *cells in rows
+    )
+    return f'<div class="table"><table><thead><tr>{head}</tr></thead>\n{body}</table></div>'
+
+
+def _image(figure: Figure, description: str) -> str:
+    drawing = io.BytesIO()
+    # Text is left for the browser to set, since its fonts cover more scripts than Matplotlib's.
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxmaint"}
+    with mpl.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(drawing, format="svg", dpi=200, metadata={"Date": None})
+    data = base64.b64encode(drawing.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{data}">'
+
+
+def _rule(family: Any, solution: Solution) -> str:
+    first = solution._first_period() if horizon_of(family, solution) else solution
+    clauses = [_tag("li", clause) for clause in family._rule(first)]
+    shown, folded = "".join(clauses[:_OPEN_CLAUSES]), "".join(clauses[_OPEN_CLAUSES:])
+    summary = _tag("summary", f"{len(clauses) - _OPEN_CLAUSES} more")
+    return f"<ul>{shown}</ul>" + f"<details>{summary}<ul>{folded}</ul></details>" * bool(folded)
+
+
+def _costs(family: Any, best: Solution, current: Solution | None, horizon: int | None) -> list[str]:
+    period = "period" if family._state_axes() else "unit of time"
+    fields = {f"Long-run cost per {period}": "cost"}
+    if horizon or decay(family) > 0:
+        total = f"over {horizon:,} periods" if horizon else "for ever, discounted"
+        fields = {f"Cost of a new unit {total}": "cost", f"The same, per {period}": "cost_rate"}
+    header, rows = ["", "Best policy"], []
+    for label, field in fields.items():
+        figures = [float(getattr(best, field))]
+        if current is not None:
+            now = float(getattr(current, field))
+            figures += [now, now - figures[0]]
+        rows.append([label, *(number(x, 6) for x in figures)])
+    error = _note(f"The numerical error in the cost is within {float(best.error_bound):.1g}.")
+    if current is None:
+        return [_table(header, rows), error]
+    cost, saving = float(current.cost), float(current.cost - best.cost)
+    verdict = f"Switching saves {number(saving, 6)}"
+    verdict += f", or {saving / abs(cost):.2%} of the current cost." if cost else "."
+    if saving <= float(current.error_bound + best.error_bound):
+        verdict, rows = "Switching saves nothing for a new unit.", [[*r[:-1], "0"] for r in rows]
+    return [_tag("p", verdict), _table([*header, "Current practice", "Saving"], rows), error]
+
+
+def _sensitivities(model: Model, solution: Solution, options: dict[str, Any]) -> list[str]:
+    try:
+        table = sensitivity_table(model, **options)
+    except (ModelError, SolveError) as error:
+        return [_tag("p", f"Left out: {error}")]
+    cost = table.attrs["cost"]
+    if abs(cost - solution.cost) > 2 * solution.error_bound + 1e-6 * abs(cost):
+        return [_tag("p", "Left out: the costs above are not those of this model's optimum.")]
+    if table.empty:
+        return [_tag("p", "This model has no parameters.")]
+
+    def figure(x: float, digits: int) -> str:
+        return "undefined" if math.isnan(x) else number(x, digits)
+
+    has_ranges = table["low"].notna().any()
+    rows = [
+        [
+            f"{row.Index}{_VARIES.get(row.varies, '')}",
+            number(row.value, 7),
+            figure(row.derivative, 4) + " (one-sided)" * row.one_sided,
+            figure(row.elasticity, 3),
+            *[_range(row.low, row.high)] * int(has_ranges),
+        ]
+        for row in table.itertuples()
+    ]
+    header = ["Parameter", "Value", "Derivative", "Elasticity", "The policy stays best"]
+    meaning = (
+        "The derivative is the change in the cost for one unit more of a parameter, and the "
+        "elasticity its change in percent for 1% more. Both hold for small changes."
+    )
+    meaning += " Each range holds with the other parameters as they are." * int(has_ranges)
+    if table["one_sided"].any():
+        meaning += " Two policies tie, so a one-sided derivative holds in one direction only."
+    chart = _image(tornado_figure(table), "The elasticity of the cost for each parameter")
+    return [chart, _table(header[: len(rows[0])], rows), _note(meaning)]
+
+
+def _range(low: float, high: float) -> str:
+    if np.isnan(low):
+        return ""
+    if low == -np.inf:
+        return "at any value" if high == np.inf else f"up to {number(high, 6)}"
+    return f"from {number(low, 6)}" + f" to {number(high, 6)}" * bool(high < np.inf)
