@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmaint._engine.smoothing import Root, choices_at, find_root
 from jaxmaint._errors import ModelError, unknown
 from jaxmaint._files.tables import as_table
-from jaxmaint._fit.calibration import Tally
-from jaxmaint._fit.evidence import Verdict, names, unused
+from jaxmaint._fit.evidence import Tally, Verdict, names, unused
 from jaxmaint._fit.free import NOISE, Free
 from jaxmaint._fit.identification import directions, inverse_within
 from jaxmaint._fit.search import End, Objective, Point, Vector
@@ -33,7 +32,7 @@ def problem_at(objective: Objective, x: Vector) -> tuple[Any, Any]:
 class Likelihood(Objective):
     """Minus the log-likelihood. The outputs are the log chances by action and state."""
 
-    counts: Float[Array, "action state"]
+    counts: Float[np.ndarray, "action state"]
 
     @property
     def weight(self) -> Any:
@@ -74,7 +73,9 @@ class Decisions:
             )
         labels = {"action": family.actions} | self._axes
         if not isinstance(columns := {} if columns is None else columns, Mapping):
-            raise ModelError(f"columns must be a dict like {{'condition': 'state'}}, not {columns!r}.")
+            raise ModelError(
+                f"columns must be a dict like {{'condition': 'state'}}, not {columns!r}."
+            )
         for name in columns:
             if name not in labels:
                 raise unknown("key in columns", name, labels)
@@ -96,17 +97,19 @@ class Decisions:
         self._cells = np.ravel_multi_index(found, self._shape)
         counts = np.bincount(self._cells, minlength=math.prod(self._shape))
         self._counts = counts.reshape(self._shape[0], -1).astype(np.float64)
-        self.objective: Objective = Likelihood(free.template, self._counts)  # type: ignore[arg-type]
+        entries = self._counts.size * self._counts.shape[1]
+        self.objective: Objective = Likelihood(free.template, entries, self._counts)
 
     def refuse(self, start: Point) -> None:
         forbidden = np.asarray(start.outputs) == -np.inf
         if self._counts.ravel()[forbidden].any():
             rows = np.flatnonzero(forbidden[self._cells])
             action, *state = np.unravel_index(self._cells[rows[0]], self._shape)
+            where = printable(self._family._place(state))
             others = f" Forbidden in all: {counted(len(rows), 'row')}." if len(rows) > 1 else ""
             raise ModelError(
                 f"{self._table.place(rows[0])}: The model does not allow the action "
-                f"{self._family.actions[action]!r} at {printable(self._family._place(state))}.{others}"
+                f"{self._family.actions[action]!r} at {where}.{others}"
             )
 
     def judge(self, end: End, free: Free) -> Verdict:
@@ -165,7 +168,9 @@ class Decisions:
             )
         if unlimited.any():
             actions = listed(np.array(self._family.actions)[never])
-            cause = "the fit predicts the choices concerned with certainty, or leaves them to chance"
+            cause = (
+                "the fit predicts the choices concerned with certainty, or leaves them to chance"
+            )
             caveats.append(
                 f"The decisions set no limit on {listed(names(free, unlimited), 30)}: "
                 + (f"no row has the action {actions}" if actions else cause)

@@ -5,9 +5,23 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmaint._fit.calibration import Tally, Target
 from jaxmaint._fit.free import Free
 from jaxmaint._fit.search import End, Objective, Point
+
+
+class Target(NamedTuple):
+    wanted: float
+    reached: float
+    met: bool
+
+
+class Tally(NamedTuple):
+    """Decisions by action and state, as recorded and as the fit expects."""
+
+    actions: tuple[str, ...]
+    axes: dict[str, tuple[str, ...]]
+    observed: Float[np.ndarray, "action *state"]
+    expected: Float[np.ndarray, "action *state"]
 
 
 class Verdict(NamedTuple):

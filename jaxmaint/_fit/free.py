@@ -78,7 +78,9 @@ class Free:
     @property
     def in_array(self) -> Bool[np.ndarray, " free"]:
         values = self.template.values
-        return self.template.gather({n: np.full(np.shape(v), np.ndim(v) > 0) for n, v in values.items()})
+        return self.template.gather(
+            {n: np.full(np.shape(v), np.ndim(v) > 0) for n, v in values.items()}
+        )
 
     def size(self, x: Vector) -> Vector:
         """What counts as a large change in each entry."""
@@ -128,12 +130,12 @@ class Free:
 
     def starts(self, given: Any) -> Float[np.ndarray, "start free"]:
         """The model's own values, and then the others that were asked for."""
-        if isinstance(given, numbers.Integral) and not isinstance(given, bool):
-            if 1 <= int(given) <= MOST_STARTS:
-                return np.array([self.start, *self.scattered(int(given) - 1, seed=0)])
-        elif isinstance(given, Sequence) and all(isinstance(s, Mapping) for s in given):
-            if len(given) < MOST_STARTS:
-                return np.array([self.start, *(self._start(*pair) for pair in enumerate(given))])
+        is_count = isinstance(given, numbers.Integral) and not isinstance(given, bool)
+        if is_count and 1 <= given <= MOST_STARTS:
+            return np.array([self.start, *self.scattered(int(given) - 1, seed=0)])
+        is_list = isinstance(given, Sequence) and all(isinstance(s, Mapping) for s in given)
+        if is_list and len(given) < MOST_STARTS:
+            return np.array([self.start, *(self._start(*pair) for pair in enumerate(given))])
         raise ModelError(
             f"starts is {repr(given)[:80]}, but must be a count from 1 to {MOST_STARTS:,}, or a "
             "list of dicts of starting values."
@@ -160,7 +162,9 @@ def read_free(model: Model, free: Any, noise: Any, bounds: Any) -> Free:
     if isinstance(free, Mapping) or not names or not all(isinstance(n, str) for n in names):
         raise ModelError(f"free is {repr(free)[:80]}, but must list one or more parameters' names.")
     if NOISE in names and NOISE in model.parameters:
-        raise ModelError("'noise' names both a parameter of the model and the choice noise. Rename it.")
+        raise ModelError(
+            "'noise' names both a parameter of the model and the choice noise. Rename it."
+        )
     known = model.parameters | {NOISE: scale}
     for name in names:
         if name not in known:
@@ -180,7 +184,9 @@ def read_free(model: Model, free: Any, noise: Any, bounds: Any) -> Free:
         values[name] = np.where(np.isfinite(value), np.clip(value, low, high), value)
         moving = np.isfinite(value) & (low < high)
         if not moving.any():
-            why = "its bounds leave no room" if np.isfinite(value).any() else "it has no finite start"
+            why = (
+                "its bounds leave no room" if np.isfinite(value).any() else "it has no finite start"
+            )
             raise ModelError(f"{name} cannot be free: {why}.")
         lows[name], highs[name] = low, high
         places.append((name, tuple(np.flatnonzero(moving).tolist())))

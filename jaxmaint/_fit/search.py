@@ -16,6 +16,7 @@ from jaxmaint._fit.free import Free, Template
 
 Vector = Float[Array, " free"]
 _ROUNDS = 8  # of searching, then looking for the edges of the valid models
+_SMALL = 2**19  # numbers in a step's largest array, over all starts and free entries
 
 
 class Point(NamedTuple):
@@ -32,6 +33,7 @@ class Objective(eqx.Module):
     """A loss in units where a change of 1e-9 is negligible."""
 
     template: Template
+    entries: int = eqx.field(static=True)  # about how many numbers its largest array holds
 
     @abc.abstractmethod
     def first_hint(self) -> Any:
@@ -170,7 +172,6 @@ def _descend(
     return lax.while_loop(lambda c: (c[3] < 2) & (c[2].steps < most), step, carry)[2]
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
 def descend(
     objective: Objective, optimizer: Any, starts: Array, low: Array, high: Array, most: Any
 ) -> End:
@@ -184,14 +185,23 @@ def descend(
     return jax.vmap(one)(starts, low, high)
 
 
+_thorough = jax.jit(descend, static_argnames="optimizer")
+# A small fit spends its time in library routines, so tuning the rest costs more than it saves.
+_hasty = jax.jit(
+    descend, static_argnames="optimizer", compiler_options={"xla_backend_optimization_level": 0}
+)
+
+
 def search(
     objective: Objective, free: Free, starts: np.ndarray, optimizer: Any, most: int
 ) -> list[End]:
-    """`descend`, going on along any edge of the valid models that stops it, as if it were a bound."""
+    """`descend`, taking any edge of the valid models that stops it as one more bound."""
     low, high = (np.tile(bound, (len(starts), 1)) for bound in (free.low, free.high))
     steps = np.zeros(len(starts), int)
+    small = objective.entries * starts.size <= _SMALL and jax.default_backend() == "cpu"
+    run = _hasty if small else _thorough
     for _ in range(_ROUNDS):
-        batch = jax.device_get(descend(objective, optimizer, starts, low, high, np.int32(most)))
+        batch = jax.device_get(run(objective, optimizer, starts, low, high, np.int32(most)))
         steps += batch.steps
         batch, again = batch._replace(steps=steps), False
         ends = [jax.tree.map(lambda x, n=n: x[n], batch) for n in range(len(starts))]

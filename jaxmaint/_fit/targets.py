@@ -13,9 +13,8 @@ from jaxtyping import Array, Float
 from jaxmaint._engine.smoothing import find_root, long_run_shares
 from jaxmaint._errors import ModelError, unknown
 from jaxmaint._files.names import Labels
-from jaxmaint._fit.calibration import Target
 from jaxmaint._fit.decisions import problem_at
-from jaxmaint._fit.evidence import Verdict, names, unused
+from jaxmaint._fit.evidence import Target, Verdict, names, unused
 from jaxmaint._fit.free import Free
 from jaxmaint._fit.identification import directions
 from jaxmaint._fit.search import End, Objective, Point, Vector
@@ -31,7 +30,7 @@ _WEIGHT = 1e6  # so that the search goes on well past that
 class Misses(Objective):
     """Half the sum of the squared misses. The outputs are the values reached, then the misses."""
 
-    wanted: Float[Array, " target"]
+    wanted: Float[np.ndarray, " target"]
     keys: tuple[str | int, ...] = eqx.field(static=True)  # a field of `Solution`, or an action
     states: int = eqx.field(static=True)  # 0 unless some target is a share
 
@@ -92,8 +91,9 @@ class Targets:
         self._wanted = {n: _value(n, key, given[n]) for n, key in zip(given, keys, strict=True)}
         has_shares = any(isinstance(key, int) for key in keys)
         states = math.prod(map(len, family._state_axes().values())) if has_shares else 0
-        wanted: Any = np.array(list(self._wanted.values()))
-        self.objective: Objective = Misses(free.template, wanted, keys, states)
+        entries = len(family.actions) * states**2 if has_shares else family._entries()
+        wanted = np.array(list(self._wanted.values()))
+        self.objective: Objective = Misses(free.template, entries, wanted, keys, states)
 
     def refuse(self, start: Point) -> None:
         """Any target may be asked for: one that is impossible is reported as not met."""
@@ -103,7 +103,9 @@ class Targets:
         reached, misses = point.outputs.reshape(2, -1).tolist()
         targets = {
             name: Target(wanted, value, abs(miss) <= _MET)
-            for (name, wanted), value, miss in zip(self._wanted.items(), reached, misses, strict=True)
+            for (name, wanted), value, miss in zip(
+                self._wanted.items(), reached, misses, strict=True
+            )
         }
         lengths = np.linalg.norm(point.jacobian, axis=0)
         idle = lengths * free.size(point.x) < _MET
