@@ -1,9 +1,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from equations import MAKERS, condition_based, random_model
+from equations import age_dependent, condition_based, limited_repairs, partial_repair, random_model
 
 import jaxmaint as jm
+
+MAKERS = [limited_repairs, age_dependent, partial_repair, condition_based]  # one for each engine
 
 
 @pytest.mark.parametrize(
@@ -39,11 +41,24 @@ def test_no_stretch_is_missed_on_random_models(maker, discount):
     assert table.cost_high.iloc[-1] == pytest.approx(float(jm.solve(model.replace(x=60)).cost))
 
 
+def visited(transition, policy):
+    seen, ahead = set(), {(0, 0)}
+    while ahead:
+        n, i = ahead.pop()
+        seen.add((n, i))
+        worn = {(n, j) for j in np.flatnonzero(transition[n, i])}
+        ahead |= [worn, {(n + 1, 0)}, {(0, 0)}][policy[n][i]] - seen
+    return seen
+
+
 def test_changes_that_a_new_unit_never_meets_leave_the_slope_alone():
-    table = jm.break_even(jm.example("limited-repairs"), "repair_cost", 500, 1500)
+    model = jm.example("limited-repairs")
+    table = jm.break_even(model, "repair_cost", 500, 1500)
     slope = (table.cost_high - table.cost_low) / (table.high - table.low)
-    same = np.abs(np.diff(slope)) < 1e-6
-    assert same.any() and list(table.unreachable_only[1:]) == list(same)
+    bend, idle = np.abs(np.diff(slope)), table.unreachable_only[1:].to_numpy()
+    assert bend[idle].max() < 1e-6
+    for old, new, marked in zip(table.policy, table.policy[1:], idle, strict=False):
+        assert marked == all(old[n][i] == new[n][i] for n, i in visited(model.transition, old))
     row = table[table.unreachable_only].iloc[-1]
     assert row.changes == "repairs 8, condition 5: wait instead of replace (never reached)"
     state = {"repairs": "8", "condition": "5"}

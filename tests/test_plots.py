@@ -98,13 +98,7 @@ def test_sweeps_of_every_shape():
 
 
 def test_the_repair_limit_curve():
-    model = jm.RepairLimit(
-        hazard=jm.Weibull(2.5, 4),
-        replacement_cost=20,
-        failure_cost=5,
-        repair_cost=jm.Exponential(6),
-        discount_rate=0.3,
-    )
+    model = jm.example("repair-limit")
     solution = jm.solve(model)
     ages, limits = drawn(model).axes[0].lines[0].get_data()
     assert ages[-1] == solution.age_limit

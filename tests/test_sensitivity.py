@@ -1,9 +1,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from equations import MAKERS, condition_based, random_model
+from equations import age_dependent, condition_based, limited_repairs, partial_repair, random_model
 
 import jaxmaint as jm
+
+MAKERS = [limited_repairs, age_dependent, partial_repair, condition_based]  # one for each engine
 
 
 def test_the_papers_example_in_float32_too(float32):
@@ -83,13 +85,14 @@ def test_twin_actions_are_no_tie_and_inf_has_no_slope():
     assert list(table.loc["barred", ["derivative", "elasticity"]]) == [0, 0]
     assert table.derivative["root"] == pytest.approx(60) and np.isnan(table.low["root"])
     with pytest.raises(jm.ModelError, match=r"jax\.numpy"):
-        jm.sensitivity(jm.Parametric(lambda x: base.replace(operating_cost=max(x, 1)), x=2))
+        jm.sensitivity(jm.Parametric(lambda x: base.replace(operating_cost=np.exp(x)), x=2))
 
 
-def test_repair_limit_matches_a_closed_form():
-    # With a constant hazard and no repairs, cost = hazard × (failure + replacement) / rate.
-    model = jm.RepairLimit(hazard=0.5, replacement_cost=20, failure_cost=5, discount_rate=0.1)
+def test_repair_limit_matches_finite_differences():
+    model = jm.example("repair-limit")
     table = jm.sensitivity(model)
-    expected = {"hazard": 1, "discount_rate": -1, "replacement_cost": 0.8, "failure_cost": 0.2}
-    assert table.elasticity.to_dict() == pytest.approx(expected | {"operating_cost": 0}, abs=1e-6)
+    assert set(table.index) == set(model.parameters)
+    for name, row in table.iterrows():
+        up, down = (jm.solve(model.replace(**{name: row.value * x})).cost for x in (1.001, 0.999))
+        assert row.elasticity == pytest.approx(float(up - down) / 0.002 / 56.33873448, rel=1e-4)
     assert table.low.isna().all() and not table.one_sided.any()

@@ -99,20 +99,14 @@ def test_noisy_choices_have_logit_shares():
 
 
 def test_repair_limit_agrees_and_gives_lifetimes():
-    model = jm.RepairLimit(
-        hazard=jm.Weibull(2.5, 4),
-        replacement_cost=20,
-        failure_cost=5,
-        repair_cost=jm.Exponential(6),
-        discount_rate=0.3,
-    )
+    model = jm.example("repair-limit")  # up to age 10 its hazard is Weibull(2, 10)
     simulation = jm.simulate(model, runs=2000)
-    assert agrees(simulation, jm.solve(model).cost) and not simulation.truncated
+    assert agrees(simulation, 56.33873448) and not simulation.truncated
     records = simulation.records()
     watched = (records.age - records.entry).groupby(records.unit).sum()
     np.testing.assert_allclose(watched, simulation.periods)
     fit = jm.estimate_hazard(records, "weibull", time="age", event="failed", entry="entry")
-    for name, truth in {"shape": 2.5, "scale": 4}.items():
+    for name, truth in {"shape": 2, "scale": 10}.items():
         assert abs(fit.parameters[name] - truth) < 4 * fit.standard_errors[name]
 
 

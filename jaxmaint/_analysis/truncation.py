@@ -76,7 +76,8 @@ def default_size(
     if periods is None:
         affordable = work / (runs or _USUAL_RUNS) / pace
         periods = min(max(needed(NEGLIGIBLE), min(needed(_AIM), affordable)), _LONGEST / pace)
-        periods = max(math.ceil(periods), 1) if axes else periods
+        step = 1 if axes else 10.0 ** (math.floor(math.log10(periods)) - 2)
+        periods = max(math.ceil(periods / step), 1) * step
     if runs is None:
         runs = min(max(round(work / max(periods * pace, 1)), _FEWEST_RUNS), _USUAL_RUNS)
     return runs, periods

@@ -22,7 +22,7 @@ from jaxmaint._models.base import is_concrete
 from jaxmaint._models.wording import runs
 from jaxmaint._plots import style
 
-_SHADE: dict[str, Any] = {"facecolor": (1, 1, 1, 0.15), "edgecolor": "k", "hatch": "///", "lw": 0}
+_SHADE: dict[str, Any] = {"facecolor": "none", "edgecolor": "k", "hatch": "///", "lw": 0}
 _UNREACHED = "never reached\nby a new unit"
 _APART = ("0.88", style.ORANGE)  # for waiting and replacing, beside a scale of many repairs
 _AGES = 128

@@ -40,7 +40,6 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
 h1 { margin-bottom: 0 }
 h2 { margin-top: 2rem; border-bottom: 1px solid #ccc; break-after: avoid }
 img { width: 100%; height: auto }
-li::first-letter { text-transform: uppercase }
 .table { overflow-x: auto }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
@@ -149,7 +148,7 @@ def _costs(family: Any, best: Solution, current: Solution | None, horizon: int |
         return [_table(header, rows), error]
     cost, saving = float(current.cost), float(current.cost - best.cost)
     verdict = f"Switching saves {number(saving, 6)}"
-    verdict += f", or {saving / abs(cost):.2%} of the current cost." if cost else "."
+    verdict += f", or {number(100 * saving / abs(cost), 3)}% of the current cost." if cost else "."
     if saving <= float(current.error_bound + best.error_bound):
         verdict, rows = "Switching saves nothing for a new unit.", [[*r[:-1], "0"] for r in rows]
     return [_tag("p", verdict), _table([*header, "Current practice", "Saving"], rows), error]
