@@ -1,5 +1,6 @@
 """On seeded random models that meet a paper's conditions, its theorems hold and `check` agrees."""
 
+import jax
 import numpy as np
 import pytest
 from equations import MAKERS, random_model
@@ -64,9 +65,9 @@ def test_limited_repairs_lemmas_3_and_5_and_propositions_3_to_6():
     changed = 0
     for seed in SEEDS:
         model, rise = limited_repairs(seed), np.random.default_rng(seed).uniform(1, 20)
-        now = jm.solve(model)
+        now = jax.device_get(jm.solve(model))
         inspecting, repairing, replacing = (
-            jm.solve(model.replace(**{name: model.parameters[name] + rise}))
+            jax.device_get(jm.solve(model.replace(**{name: model.parameters[name] + rise})))
             for name in ("inspection_cost", "repair_cost", "replacement_cost")
         )
         most = model.discount * rise / (1 - model.discount)
@@ -180,6 +181,8 @@ def test_risky_maintenance_has_at_most_two_limits():
 @pytest.mark.parametrize("maker", MAKERS[:4])
 def test_models_that_obey_nothing_fail_their_conditions(maker):
     found = [jm.check(random_model(maker, seed, 0.9)) for seed in range(12)]
+    if maker is MAKERS[0]:
+        found.append(jm.check(random_model(maker, 0, 0.9).replace(repair_cost=9)))
     always = {name for name in found[0].conditions if all(holds(each, name) for each in found)}
     # These hold for any model, and are tested above.
     assert always <= {"Lemma 3", "Lemma 5", *(f"Proposition {n}" for n in range(3, 7))}

@@ -31,7 +31,8 @@ class Template(eqx.Module):
 
     def spread(self, x: Any, rest: float | None = None) -> dict[str, Any]:
         """`x` by parameter. The entries that are held keep their values, or show `rest`."""
-        named, at = {}, 0
+        named: dict[str, Any] = {}
+        at = 0
         for name, places in self.places:
             held, part = self.values[name], x[at : at + len(places)]
             at += len(places)

@@ -1,7 +1,9 @@
 """Minimising a calibration's loss within bounds: one compiled loop around an Optax optimiser."""
 
 import abc
+import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -185,11 +187,18 @@ def descend(
     return jax.vmap(one)(starts, low, high)
 
 
-_thorough = jax.jit(descend, static_argnames="optimizer")
-# A small fit spends its time in library routines, so tuning the rest costs more than it saves.
-_hasty = jax.jit(
-    descend, static_argnames="optimizer", compiler_options={"xla_backend_optimization_level": 0}
-)
+@functools.cache
+def _compiled(small: bool) -> Callable[..., End]:
+    """A small fit runs mostly in library routines, so tuning the rest does not repay the wait."""
+    options: dict[str, Any] = {}
+    if small:
+        options["xla_backend_optimization_level"] = 0
+        # The plainer code generator is quicker still, but only some versions of JAX have it.
+        plain = options | {"xla_cpu_use_fusion_emitters": False}
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x).lower(0).compile(plain)
+            options = plain
+    return jax.jit(descend, static_argnames="optimizer", compiler_options=options)
 
 
 def search(
@@ -199,7 +208,7 @@ def search(
     low, high = (np.tile(bound, (len(starts), 1)) for bound in (free.low, free.high))
     steps = np.zeros(len(starts), int)
     small = objective.entries * starts.size <= _SMALL and jax.default_backend() == "cpu"
-    run = _hasty if small else _thorough
+    run = _compiled(small)
     for _ in range(_ROUNDS):
         batch = jax.device_get(run(objective, optimizer, starts, low, high, np.int32(most)))
         steps += batch.steps

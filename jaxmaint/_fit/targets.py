@@ -48,7 +48,7 @@ class Misses(Objective):
             shares, hint = long_run_shares(problem, noise, root), root.point
         if any(isinstance(key, str) for key in self.keys):
             solution = solve(self.template.at(x)[0])
-        pairs = []
+        pairs: list[tuple[Any, Array]] = []
         for key, wanted in zip(self.keys, self.wanted, strict=True):
             if isinstance(key, int):
                 # The odds still respond to the costs where a share is all but 0 or 1.

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmaint._engine.continuous.curves import Curve
 from jaxmaint._engine.continuous.problem import Constant, Problem, rate_task
-from jaxmaint._engine.continuous.solver import Facts, settle, tolerance
+from jaxmaint._engine.continuous.solver import ENTRIES, Facts, settle, tolerance
 from jaxmaint._engine.derivatives import undefined_slope
 from jaxmaint._engine.solution import Options, Solution, Status
 from jaxmaint._errors import ModelError, SolveError, unknown
@@ -132,13 +132,15 @@ class RepairLimit(Family):
 
     @classmethod
     def _from_source(cls, source: Source) -> Self:
+        source.default("operating_cost", 0)
+        source.default("failure_cost", 0)
         fields: dict[str, Any] = {}
         for name in (*_FUNCTIONS, "repair_cost"):
             if name in _FAMILIES and source.is_section(name):
                 fields[name] = _read_family(source.section(name, f"{name}."), name)
             elif name == "repair_cost" and source.has(name):
                 fields[name] = distributions.Fixed(source.function(name, "age"))
-            elif source.has(name) or name in ("hazard", "replacement_cost"):
+            elif name != "repair_cost":
                 fields[name] = source.function(name, "age")
         return cls(**fields, discount_rate=source.array("discount_rate"))
 
@@ -157,6 +159,9 @@ class RepairLimit(Family):
             for name in _FUNCTIONS
         )
         return Problem(hazard, operating, failure, replacement, quotes, self.discount_rate)
+
+    def _entries(self) -> int:
+        return ENTRIES
 
     def _validate(self) -> None:
         checks.refuse_numbers(self)
@@ -182,8 +187,6 @@ class RepairLimit(Family):
 
     def _evaluate(self, policy: Any, options: Options, terminal_cost: Any) -> Solution:
         _refuse_horizon(options, terminal_cost)
-        if options.method == "value-iteration":
-            raise ModelError("A repair-limit policy is evaluated with method='auto'.")
         age_limit, limit = _read_policy(policy)
         solution = self._settle(self._under(limit), age_limit, options)
         if limit is None:
@@ -204,15 +207,17 @@ class RepairLimit(Family):
         numbers, facts = settle(problem, rate_task(end), options)
         solution = _solution(problem, end, numbers, facts, options)
         if is_concrete(solution) and not solution.ok:
-            self._explain(problem, facts)
+            self._blame(problem, facts)
         return solution
 
-    def _explain(self, problem: Problem, facts: Facts) -> None:
+    def _blame(self, problem: Problem, facts: Facts) -> None:
         """Raise what only the search knows: the age at fault, or why it could not settle."""
         self._validate()
         status = Status(int(facts.status))
         if status in (Status.INVALID_COST, Status.INVALID_HAZARD, Status.INVALID_POLICY):
             checks.refuse_age(problem, float(facts.culprit))
+        if status is Status.PRECISION:
+            checks.refuse_instant_failure(problem)
         if status is Status.UNSETTLED:
             raise SolveError(
                 "Not solved: the cost does not settle as more ages are taken in. Either it is "
@@ -248,8 +253,8 @@ def _read_family(table: Source, field: str) -> Any:
     if field == "hazard":
         return family(*(table.array(key) for key in family._names()))
     if family is distributions.Empirical:
-        scale = table.function("scale", "age") if table.has("scale") else 1
-        return family(table.array("values", k=None), scale=scale)
+        table.default("scale", 1)
+        return family(table.array("values", k=None), scale=table.function("scale", "age"))
     return family(*(table.function(key, "age") for key in family._names()))
 
 
@@ -289,7 +294,7 @@ def _solution(
     divisor = jnp.where(discounted, problem.discount_rate, 1)
     cost = rate / divisor + undefined_slope(problem.discount_rate, ~discounted)
     # A value at another age inherits the error of the rate once more, and adds that of its search.
-    error = jnp.where(discounted, 2 * facts.error + tolerance(options) * jnp.abs(rate), facts.error)
+    error = 2 * facts.error + tolerance(options) * jnp.abs(rate)
     value = Curve(problem, end, rate, facts.endless, facts.scale, options)
     limit = value._as(is_limit=True)
     return Solution(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmaint._engine.continuous.problem import Problem, Rates
+from jaxmaint._engine.continuous.problem import Problem, Rates, float_range
 from jaxmaint._errors import ModelError
 from jaxmaint._models.distributions import Distribution
 from jaxmaint._models.fields import refuse
@@ -73,6 +73,17 @@ def refuse_functions(problem: Problem) -> None:
     inner = np.linspace(_AGES[max(first - 1, 0)], _AGES[first], len(_AGES))
     good = np.all([test[2] for test in _tests(problem, inner)[1]], 0)
     refuse_age(problem, float(inner[np.argmin(good)] if first > 1 else _AGES[first]))
+
+
+def refuse_instant_failure(problem: Problem) -> None:
+    """Refuse a hazard, such as 1 / age, whose integral from age 0 is infinite."""
+    age = float_range().tiny
+    hazard = _tests(problem, np.full(len(_AGES), age))[0].hazard[0]
+    if hazard * age > 0.1:
+        raise ModelError(
+            f"hazard is {hazard:.6g} at age {age:g}, so a new unit fails at once. It must grow "
+            "more slowly than 1 / age towards age 0."
+        )
 
 
 def refuse_age(problem: Problem, age: float) -> None:

@@ -18,6 +18,7 @@ from jaxmaint._engine.continuous.problem import (
     elementwise,
     float_range,
 )
+from jaxmaint._engine.continuous.staging import staged
 from jaxmaint._engine.solution import Solution
 from jaxmaint._models.conditions import Condition
 
@@ -62,7 +63,7 @@ class _Samples(NamedTuple):
     after: Float[Array, "2 levels ages"]
 
 
-@jax.jit
+@staged()
 def _sample(problem: Problem, ages: Ages) -> _Samples:
     rates = problem.rates(ages)
 

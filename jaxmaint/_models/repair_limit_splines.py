@@ -100,7 +100,7 @@ def _round(problem: Problem, looks: Ages, magnifier: Scalar, state: _State) -> _
     edges = end * np.append(head, shares).astype(end.dtype)
     mesh = panels.lay(jnp.zeros(()), edges)
     rates = _tame_rates(problem, mesh.ages)
-    events = jnp.minimum(rates.hazard * mesh.span, float_range().events)
+    events = rates.hazard * mesh.span
     failure = rates.failure + rates.replacement + new_unit - gain(mesh.ages, rates)
     spend, decay = rates.operating * mesh.span + events * failure, rho * mesh.span + events
     step = panels.transfer(decay)

@@ -5,7 +5,6 @@ new unit never reaches as at any other, and a solution holds no table.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,11 +19,13 @@ from jaxmaint._engine.continuous import panels
 from jaxmaint._engine.continuous.problem import Ages, Problem, Scalar, Task, elementwise
 from jaxmaint._engine.continuous.recording import OPAQUE
 from jaxmaint._engine.continuous.solver import Facts, first_attempt, settle
+from jaxmaint._engine.continuous.staging import is_top_level, staged
 from jaxmaint._engine.derivatives import undefined_slope
 from jaxmaint._engine.solution import Options, Status
 from jaxmaint._errors import ModelError
 
 _BLOCK = 32  # ages solved together; any number of ages then shares one compiled search
+_MANY = 2048  # ages, past which fully optimised code pays for its compiling
 _ENDLESS_TABLE = 1e4  # time scales covered by the table of a unit that stays for ever
 
 
@@ -80,12 +81,13 @@ def _table(curve: Curve, facts: Facts) -> "Table":
     edges, limits = facts.mesh
     # The table has no derivatives, and must not pass for one whose derivatives are 0.
     floats = [leaf for leaf in jax.tree.leaves(curve) if eqx.is_inexact_array(leaf)]
-    loud = sum(undefined_slope(jnp.sum(leaf), jnp.array(True)) for leaf in floats)
+    totals = [jnp.sum(leaf, where=jnp.isfinite(leaf)) for leaf in floats]
+    loud = sum(undefined_slope(total, jnp.array(True)) for total in totals)
     return Table(edges, limits + jnp.where(facts.status == Status.OK.value, loud, jnp.nan))
 
 
 def _curves(curve: Curve, ages: Float[Array, " n"]) -> Float[Array, "2 n"]:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((curve, ages)))
+    traced = len(ages) > _MANY or not is_top_level((curve, ages))
     size = min(_BLOCK, len(ages)) if traced else _BLOCK
     blocks = jnp.pad(ages, (0, -len(ages) % size), mode="edge").reshape(-1, size)
 
@@ -101,7 +103,7 @@ def _curves(curve: Curve, ages: Float[Array, " n"]) -> Float[Array, "2 n"]:
     return results.reshape(-1, 2)[: len(ages)].T
 
 
-@functools.partial(jax.jit, static_argnames="solver")
+@staged(2)
 def _block(curve: Curve, ages: Ages, solver: Callable[..., Any]) -> Float[Array, "n 2"]:
     problem, forward = curve._problem, curve._endless
 

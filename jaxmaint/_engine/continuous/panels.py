@@ -22,15 +22,13 @@ Nodal = Float[Array, "panels nodes"]
 ORDER = 8
 _STIFF = 6.0  # the most decay that one panel resolves
 
-_POINTS = np.concatenate([[-1], legendre.Legendre.basis(ORDER - 1).deriv().roots(), [1]])
+_POINTS = np.concatenate([[-1], legendre.Legendre.basis(ORDER - 1).deriv().roots().real, [1]])
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, ORDER - 1))
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS))
 _FROM_LEFT = legendre.legvander(_POINTS, ORDER) @ legendre.legint(_TO_LEGENDRE, lbnd=-1) / 2
 _FROM_LEFT[0] = 0
 NODES = (_POINTS + 1) / 2
 _WEIGHTS = _FROM_LEFT[-1]
-# The two highest coefficients, scaled to exceed the error of the rule at a kink or a jump.
-_NULL_RULES = _TO_LEGENDRE[-2:] * np.array([[0.03], [0.3]])
 
 
 def _apply(matrix: np.ndarray, values: Nodal) -> Array:
@@ -44,8 +42,10 @@ def integral(values: Nodal) -> ByPanel:
 
 def roughness(values: Nodal) -> ByPanel:
     """An estimate of the error of `integral`, far too large where `values` is smooth."""
-    coefficients = jnp.abs(_apply(_NULL_RULES, values))
-    return coefficients[..., 0] + coefficients[..., 1]
+    c4, c5, c6, c7 = jnp.abs(_apply(_TO_LEGENDRE[-4:], values)).T
+    # These weights exceed the error at a kink or a jump. Coefficients that fall fast show neither.
+    falloff = (c6 + c7) / jnp.maximum(c4 + c5, float_range().tiny)
+    return (0.03 * c6 + 0.3 * c7) * jnp.clip(10 * falloff, 0.1, 1)
 
 
 def interpolate(values: Nodal, positions: Float[Array, "panels k"]) -> Float[Array, "panels k"]:
@@ -138,7 +138,7 @@ def linearise(problem: Problem, mesh: Mesh, rates: Rates, limits: Nodal) -> Line
     scale = float_range()
     # A quote that equals the limit is refused however the rounding falls.
     refused, paid = problem.split(rates, limits * (1 - scale.tie))
-    events = jnp.minimum(rates.hazard * mesh.span, scale.events)
+    events = rates.hazard * mesh.span
     spend = rates.operating * mesh.span + events * (
         rates.failure + paid + refused * rates.replacement
     )

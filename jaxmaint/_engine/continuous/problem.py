@@ -35,14 +35,14 @@ class Range(NamedTuple):
     near: float  # the youngest age that matters, in units of the time scale
     far: float  # the oldest age visited, likewise
     tiny: float
-    events: float  # expected failures in a panel are capped here, and
+    events: float  # hazard × age is capped here, and
     price: float  # costs here, so that their product is finite
 
 
 def float_range() -> Range:
     """The `Range` of the format in use."""
     if jnp.result_type(float) == np.float64:
-        return Range(2.0**-52, 1e-7, 1e-10, 1e-12, 1e30, 1e-300, 1e80, 1e120)
+        return Range(2.0**-52, 1e-7, 1e-10, 1e-15, 1e30, 1e-300, 1e80, 1e120)
     return Range(2.0**-23, 3e-5, 4e-6, 1e-8, 1e12, 1e-36, 1e12, 1e18)
 
 
@@ -83,6 +83,7 @@ class Rates(NamedTuple):
     slope: Ages  # of the replacement cost
     given: tuple[Ages, ...]
     limit: Ages | None
+    age: Ages
 
 
 class Problem(eqx.Module):
@@ -107,7 +108,7 @@ class Problem(eqx.Module):
             given = () if self.quotes is None else self.quotes._given(age)
             limit = None if self.limit is None else self.limit(age)
             costs = self.operating(age), self.failure(age), replacement
-            return Rates(self.hazard(age), *costs, slope, given, limit)
+            return Rates(self.hazard(age), *costs, slope, given, limit, age)
 
         return elementwise(at, ages)
 
@@ -124,18 +125,20 @@ class Problem(eqx.Module):
     def tamed(self, rates: Rates, valid: Bool[Array, "*ages"]) -> Rates:
         """`rates` with finite stand-ins for what is invalid or overflows."""
         price, most = float_range().price, jnp.finfo(rates.hazard.dtype).max
+        often = float_range().events / lax.stop_gradient(rates.age)
 
         def tame(x: Ages, bound: Any, otherwise: float) -> Ages:
             return jnp.where(valid, jnp.clip(x, -bound, bound), otherwise)
 
         return Rates(
-            tame(rates.hazard, most, 0),
+            tame(rates.hazard, jnp.minimum(most, often), 0),
             tame(rates.operating, price, 0),
             tame(rates.failure, price, 0),
             tame(rates.replacement, price, price),
             jnp.where(jnp.isnan(rates.slope), 0, tame(rates.slope, most, 0)),
             tuple(jnp.where(valid, parameter, 1) for parameter in rates.given),
             None if rates.limit is None else tame(rates.limit, price, 0),
+            rates.age,
         )
 
     def split(self, rates: Rates, limit: Ages) -> tuple[Ages, Ages]:

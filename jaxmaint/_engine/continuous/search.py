@@ -102,7 +102,10 @@ def _outlook(problem: Problem, mesh: Mesh, rates: Rates, rate: Scalar) -> _Outlo
     jump = jnp.append(first[1:], last[-1]) - last
     jump = jnp.where((jnp.abs(jump) > noise) & (mesh.width > 0), jump, 0)
     hidden = jnp.abs(last - first) > 2 * jnp.max(jnp.abs(rates.slope * mesh.span), -1) + noise
-    due = (jnp.all(excess >= 0, -1) & ~hidden & (jump >= 0)) | (mesh.width == 0)
+    # Nodes that merely sample a fast cycle can all be positive by chance.
+    least, rise = jnp.min(excess, -1), excess[:, 1:] >= excess[:, :-1]
+    steady = jnp.all(rise, -1) | (least > 100 * panels.roughness(excess))
+    due = ((least >= 0) & steady & ~hidden & (jump >= 0)) | (mesh.width == 0)
     possible = jnp.any(excess >= 0, -1) | hidden | (jnp.roll(jump, 1) > 0)
     return _Outlook(excess, due, possible, jump, hidden)
 
@@ -124,8 +127,8 @@ def _sweep_back(
     return jnp.append(values, last), stop, plain
 
 
-def _missed_stop(linear: Linear, excess: Nodal) -> ByPanel:
-    """What replacing inside a panel could save over replacing at one of its edges."""
+def _missed_stop(linear: Linear, excess: Nodal) -> tuple[ByPanel, ByPanel]:
+    """What replacing inside a panel could save over its edges, and where to cut it to find out."""
     loss = linear.step.kernel * linear.span * excess
     rises = (excess[:, :-1] < 0) & (excess[:, 1:] >= 0)
     root = _crossing(excess)
@@ -133,7 +136,9 @@ def _missed_stop(linear: Linear, excess: Nodal) -> ByPanel:
     # Near an edge the nodes on the short side give the height of the missed triangle.
     single = (jnp.sum(rises, -1) == 1) & (excess[:, 0] < 0) & (excess[:, -1] >= 0)
     whole = jnp.max(jnp.abs(loss), -1)
-    return jnp.where(single, jnp.minimum(before, after), jnp.where(jnp.any(rises, -1), whole, 0))
+    whole = jnp.where(jnp.any(rises, -1), whole, 0)
+    at = jnp.where(single & (root > 0) & (root < 1), root, 0.5)
+    return jnp.where(single, jnp.minimum(before, after), whole), at
 
 
 def _crossing(excess: Nodal) -> ByPanel:
@@ -189,12 +194,13 @@ def _round(
         panels.integral(jnp.abs(drive)) + clock * linear.time,
         panels.roughness(drive) + clock * panels.roughness(linear.step.kernel * mesh.span),
     )
-    missed = lagging = jnp.zeros_like(coarse)
+    missed = lagging = root = jnp.zeros_like(coarse)
     rising = jnp.array(False)
     if problem.may_stop:
         coarse += 1e-3 * panels.roughness(rates.replacement - rates.replacement[:, :1])
         coarse = jnp.where(plain & ~task.forward, 0, coarse)
-        missed = jnp.where(task.forward, 0, _missed_stop(linear, outlook.excess))
+        missed, root = _missed_stop(linear, outlook.excess)
+        missed = jnp.where(task.forward, 0, missed)
     if problem.chooses_limit:
         change = better - limits
         swing = problem.split(rates, better)[0] - linear.refused
@@ -221,13 +227,13 @@ def _round(
 
     def weighed(error: ByPanel, margin: ByPanel) -> ByPanel:
         error = jnp.where(real & (weight[:-1] > 0), weight[:-1] * error, 0)
-        return jnp.where(error < margin / 4, 0, error)
+        return jnp.where(error < margin / 100, 0, error)
 
     nearer = jnp.minimum(margin[:-1], margin[1:])
     coarse, missed = weighed(coarse, margin[1:]), strict * weighed(missed, nearer)
     lagging = strict * jnp.sum(weighed(lagging, margin[1:]))
-    allowed = effort.tol * size
     floor = 16 * scale.eps * size + seen.head
+    allowed = jnp.maximum(effort.tol * size, 2 * floor)
     error = jnp.sum(coarse + missed) + lagging + floor
     resolved = (error <= allowed) & ~rising
 
@@ -235,8 +241,7 @@ def _round(
     split &= (jnp.sum(coarse + missed) > allowed / 2) & ~resolved
     split &= jnp.diff(edges) > 16 * scale.eps * (task.origin + edges[1:])
     full = last + jnp.sum(split) >= effort.panels
-    root = _crossing(outlook.excess)
-    at = jnp.where((missed > 0) & (root > 0) & (root < 1) & ~blurred, root, 0.5)
+    at = jnp.where((missed > coarse) & ~blurred, root, 0.5)
 
     # What lies past the last edge, if the unit gets there.
     flow = jnp.abs(linear.spend - rate * mesh.span)[last - 1, -1] / mesh.width[last - 1]
@@ -253,6 +258,7 @@ def _round(
         (jnp.any(bad) | (reached & (resolved | full | stuck)), Status.INVALID_COST),
         (~jnp.isfinite(rate + values[0]) | jnp.isnan(error), Status.UNSETTLED),
         (resolved & ((tail > allowed) | (endless & drifting)), Status.UNSETTLED),
+        (resolved & (error > effort.tol * size), Status.PRECISION),
         (resolved, Status.OK),
         (full, Status.UNSETTLED),
         (stuck, Status.PRECISION),

@@ -1,6 +1,5 @@
 """A small mesh for every member of a batch, then a large one for the few that need it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +10,16 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmaint._engine.continuous.panels import ORDER
 from jaxmaint._engine.continuous.problem import Problem, Scalar, Task, float_range
 from jaxmaint._engine.continuous.search import Effort, search
 from jaxmaint._engine.continuous.slopes import is_moving, perturbed, tracked
+from jaxmaint._engine.continuous.staging import staged
 from jaxmaint._engine.solution import Options, Status
 
-_SMALL, _LARGE = 48, 2048  # panels
+_SMALL, _LARGE = 64, 2048  # panels
 _MAX_STEPS = 200
+ENTRIES = _SMALL * ORDER  # of a search's largest arrays
 
 
 class Facts(NamedTuple):
@@ -58,7 +60,7 @@ def _effort(options: Options, panels: int) -> Effort:
     return Effort(tolerance(options), steps, panels, final=panels == _LARGE)
 
 
-@functools.partial(jax.jit, static_argnames="effort")
+@staged(1)
 def _attempt(inputs: tuple[Problem, Task], effort: Effort) -> tuple[Array, Facts]:
     found, seen = search(*lax.stop_gradient(inputs), effort)
     facts = found.status, found.steps, found.error, found.endless, found.cut == 0
@@ -76,7 +78,7 @@ def _with_mesh(attempt: tuple[Array, Facts], keep: bool) -> tuple[Array, Facts]:
     return numbers, facts._replace(mesh=mesh)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@staged(3, 4)
 def _second_attempt(need: Array, inputs: Any, first: Any, effort: Effort, keep_mesh: bool) -> Any:
     numbers, facts = _rarely(lambda x: _with_mesh(_attempt(x, effort), keep_mesh))(need, inputs)
     second = numbers, lax.stop_gradient(facts)
