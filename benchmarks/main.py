@@ -41,9 +41,8 @@ def main():
     for group in set(args.groups) - set(GROUPS):
         parser.error(f"unknown group {group}")
     jax.config.update("jax_enable_x64", True)
-    print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.devices()}\n"
-    )
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    print(f"{versions}, {os.cpu_count()} cores, {jax.devices()}\n")
     print("| Work | jaxmaint | Peer | Speed-up | Target | Compiling | Answers differ by | Note |")
     print("| --- " * 8 + "|")
     for group in args.groups or GROUPS:

@@ -1,4 +1,4 @@
-"""Each discrete model's equations in plain NumPy loops, and random input that obeys no assumption."""
+"""Each discrete model's equations in NumPy loops, and random input that obeys no assumption."""
 
 import numpy as np
 

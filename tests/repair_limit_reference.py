@@ -1,5 +1,6 @@
 """An independent solver for the repair-limit model, from SciPy's ODE and root finders."""
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -56,7 +57,7 @@ class Reference:
         age = max(age, 1e-60 * self.oldest)
         stops = np.log([end, *sorted((b for b in self.breaks if age < b < end), reverse=True), age])
         limit = [0.0]
-        for high, low in zip(stops[:-1], stops[1:], strict=True):
+        for high, low in itertools.pairwise(stops):
             limit = integrate.solve_ivp(
                 slope, (high, low), limit, "DOP853", rtol=1e-12, atol=1e-13 * self.replacement
             ).y[:, -1]

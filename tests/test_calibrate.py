@@ -18,7 +18,7 @@ from jaxmaint._fit.free import read_free
 from jaxmaint._fit.search import descend
 from jaxmaint._plots.calibration import calibration_figure
 
-EXPERIMENT = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "coverage.py"))
+EXPERIMENT = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "interval_coverage.py"))
 CASES = EXPERIMENT["CASES"]
 BUS = {"free": ["RC", "theta"], "columns": {"condition": "state", "action": "decision"}}
 WEAR = np.array([[0.7, 0.2, 0.1, 0], [0, 0.7, 0.2, 0.1], [0, 0, 0.7, 0.3], [0, 0, 0, 1]])

@@ -80,9 +80,13 @@ def test_current_practice_against_the_optimum(run):
 def test_sweep_saves_netcdf_and_csv(run):
     line = "sweep bridge-deck --vary patch.cost=100:300:11 --vary discount=0.9,0.96,2"
     assert "Solved 22 of 33" in run(f"{line} --gradient patch.cost --out a.nc")
-    assert run(f"{line} --gradient patch.cost --out a.csv --json")["status"]["INVALID_DISCOUNT"] == 11
-    saved, table = xr.load_dataset("a.nc"), pd.read_csv("a.csv", float_precision="round_trip")
-    np.testing.assert_array_equal(saved["d_cost_d_patch.cost"].values.ravel(), table["d_cost_d_patch.cost"])
+    assert (
+        run(f"{line} --gradient patch.cost --out a.csv --json")["status"]["INVALID_DISCOUNT"] == 11
+    )
+    saved, table = xr.load_dataset("a.nc"), pd.read_csv("a.csv", dtype=str)
+    np.testing.assert_array_equal(
+        saved["d_cost_d_patch.cost"].values.ravel(), table["d_cost_d_patch.cost"].to_numpy(float)
+    )
     cost = float(jm.solve(jm.example("bridge-deck")).cost)
     assert saved.cost.sel({"patch.cost": 120, "discount": 0.96}).item() == pytest.approx(cost)
 
@@ -155,4 +159,5 @@ def test_every_other_command_gives_json_and_a_plot(run):
         found[command] = run(f"{line} --json --plot {command}.png")
         assert Path(f"{command}.png").stat().st_size > 5000
     assert found["forecast"][0]["condition_Poor"] == 1
-    assert found["calibrate"]["parameters"]["patch.cost"] == pytest.approx(120, rel=0.1)
+    fitted, error = (found["calibrate"][k]["patch.cost"] for k in ("parameters", "standard_errors"))
+    assert abs(fitted - 120) < 2 * error < 50

@@ -129,7 +129,9 @@ def test_limited_repairs_with_units_that_never_fail_and_free_loops():
         np.testing.assert_allclose(
             bellman(model, solution.value)[0] - solution.cost, solution.value, atol=1e-9
         )
-        assert jm.evaluate(model, solution.policy).cost == pytest.approx(float(solution.cost), abs=1e-9)
+        assert jm.evaluate(model, solution.policy).cost == pytest.approx(
+            float(solution.cost), abs=1e-9
+        )
     assert 10 < split < 200
 
 

@@ -237,7 +237,7 @@ def simulate(
         story, ok = _Story(family, follow_up, log_chances), ok & settled
 
     costs, lives = _sample(story, key, runs, periods, whole=False)
-    is_rate = truncation.decay(family) == 0
+    is_rate = family._decay() == 0
     costs = _as_costs(costs, jnp.where(is_rate, periods, 1), ok, solution.cost)
     lost = truncation.bound(family, solution, periods)
     result = Simulation(costs, lost, periods, for_ever, solution.cost, is_rate, lives, story, key)

@@ -18,6 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from jaxmaint._analysis.settings import tour
+from jaxmaint._engine.compiling import ONE_CORE, supported
 from jaxmaint._engine.failure import blank_unless
 from jaxmaint._engine.lanes import lanes_for
 from jaxmaint._engine.solution import Options
@@ -116,7 +117,8 @@ def _kernel(request: Request, lanes: int, devices: tuple[Any, ...]) -> Callable[
             in_specs=(shared, split, split, split),
             out_specs=split,
             check_vma=False,
-        )
+        ),
+        compiler_options=supported(ONE_CORE),
     )
 
 

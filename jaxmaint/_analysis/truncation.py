@@ -23,16 +23,9 @@ _FEWEST_RUNS, _USUAL_RUNS = 32, 1000
 _EVENTS_PER_PRICE = 10  # a rough count of events while one replacement's price is spent
 
 
-def decay(family: Any) -> Float[Array, ""]:
-    """ρ, such that a cost at time t weighs exp(-ρ t)."""
-    if family._state_axes():
-        return -jnp.log1p(-family._timing()["gap"])
-    return jnp.asarray(family.discount_rate)
-
-
 def bound(family: Any, solution: Solution, periods: float) -> Float[Array, ""]:
     """How far the expected cost of a run of `periods` can lie from `solution.cost`."""
-    rate = decay(family)
+    rate = family._decay()
     weight = jnp.where(rate > 0, jnp.exp(-rate * periods), 1 / periods)
     return weight * _largest_value(family, solution, periods)
 
@@ -43,7 +36,7 @@ def _largest_value(family: Any, solution: Any, oldest: float) -> Float[Array, ""
     # No age is worse than replacing at once, unless the unit stays for ever.
     ages = jnp.minimum(solution.age_limit, oldest) * jnp.linspace(0, 1, 17)[1:]
     prices = family._problem().rates(ages).replacement
-    largest = jnp.abs(solution.cost) * (decay(family) > 0) + jnp.nanmax(prices)
+    largest = jnp.abs(solution.cost) * (family._decay() > 0) + jnp.nanmax(prices)
     if is_concrete(solution) and solution.age_limit == np.inf and oldest > 0:
         return jnp.fmax(largest, jnp.nanmax(jnp.abs(solution.value(ages))))
     return largest
@@ -53,7 +46,7 @@ def default_size(
     family: Any, solution: Solution, runs: int | None, periods: float | None
 ) -> tuple[int, float]:
     """`runs` and `periods`, with a choice made for each that is None."""
-    rate, cost = float(decay(family)), abs(float(solution.cost))
+    rate, cost = float(family._decay()), abs(float(solution.cost))
     if axes := family._state_axes():
         largest = float(_largest_value(family, solution, 0))
         pace = 1.0

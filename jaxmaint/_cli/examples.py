@@ -34,7 +34,7 @@ def _with_values(text: str, args: Namespace) -> str:
     for name, value in changes.items():
         owner, _, key = name.rpartition(".")
         # The first such key after its table's name, or at the start of a line if it has no table.
-        lead = rf"\b{owner}(?:\]| = \{{)[^\[]*?\b" if owner else "^"
+        lead = rf"\b{owner}(?:\]| = \{{)(?s:.)*?\b" if owner else "^"
         written = number(f"--set {name}", value)
         pattern = rf'({lead}{key} = )("[^"]*"|[^\s,}}]+)'
         text, count = re.subn(pattern, rf"\g<1>{written!r}", text, count=1, flags=re.M)

@@ -45,8 +45,8 @@ def _use_device(kind: str) -> None:
         jax.devices(_PLATFORMS[kind])
     except RuntimeError:
         raise ModelError(
-            f"--device {kind}: JAX finds no {_PLATFORMS[kind].upper()} here. An NVIDIA GPU needs its "
-            "driver and the cuda extra (pip install '.[cuda]'); or use --device cpu."
+            f"--device {kind}: JAX finds no {_PLATFORMS[kind].upper()} here. An NVIDIA GPU needs "
+            "its driver and the cuda extra (pip install '.[cuda]'); or use --device cpu."
         ) from None
     if jax.default_backend() != _PLATFORMS[kind]:
         jax.config.update("jax_default_device", _PLATFORMS[kind])

@@ -34,7 +34,14 @@ def run(args: Namespace) -> None:
     if args.report:
         from jaxmaint._plots.report import write_report
 
-        write_report(args.report, model, solution, title=args.model, current=current)
+        write_report(
+            args.report,
+            model,
+            solution,
+            title=args.model,
+            current=current,
+            terminal_cost=shared["terminal_cost"],
+        )
 
     data = _fields(family, solution)
     paragraphs = [_costs(family, solution, args.horizon), *_policy(family, solution, args.horizon)]
@@ -71,7 +78,7 @@ def _costs(family: Any, solution: Solution, horizon: int | None) -> str:
     cost, rate = float(solution.cost), float(solution.cost_rate)
     period = "period" if family._state_axes() else "unit of time"
     meaning = (
-        f"over {horizon} periods" if horizon else "discounted" if family._discounts() else None
+        f"over {horizon} periods" if horizon else "discounted" if family._decay() > 0 else None
     )
     return table(
         [

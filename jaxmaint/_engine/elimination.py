@@ -17,6 +17,7 @@ from jaxmaint._engine.lanes import fold, lane_count, over, positions, product, s
 
 _LARGEST_UNBLOCKED = 64
 _BLOCK = 32
+_RUN = 17
 
 
 class Eliminated(NamedTuple):
@@ -51,31 +52,50 @@ def eliminate(
 
 
 def _by_states(table: Array, floor: Array) -> Eliminated:
-    """Gauss-Jordan from the last state to the first, on [leak, columns, moves]."""
+    """Gauss-Jordan from the last state to the first, on [leak, columns, moves].
+
+    Each step prepares the next one's pivot row and weights. XLA then updates the table in place,
+    where it would otherwise copy it and work them out again for every entry.
+    """
     count, ndim = len(table), table.ndim - 1
     lead = table.shape[1] - count
-    column, state = positions(lead + count, ndim), positions(count, ndim)
+    state = positions(count, ndim)
 
-    def step(table: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = table[k]
-        escape = row[0] + fold(jnp.add, jnp.where(state < k, row[lead:], 0))
+    def pivot(table: Array, k: Array) -> tuple[Array, Array, Array]:
+        row = _at(table, k)
+        escape = row[0] + fold(jnp.add, jnp.where(state[: len(row) - lead] < k, row[lead:], 0))
         anchor = escape <= over(floor, escape) * row[1]
-        row = jnp.where(column == 0, row + anchor[None], row)
+        row = jnp.where(positions(len(row), ndim) == 0, row + anchor[None], row)
         inverse = 1 / (escape + anchor)[None]
-        weights = jnp.where(state == k, inverse - 1, table[:, lead + k] * inverse)
-        return table + weights[:, None] * row[None], (weights, anchor)
+        return row, jnp.where(state == k, inverse - 1, _at(table, lead + k, 1) * inverse), anchor
 
-    states = jnp.arange(count, dtype=jnp.int32)
-    table, (weights, anchors) = lax.scan(step, table, states, reverse=True)
+    def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        table, row, weights, anchor = carry
+        table += weights[:, None] * row[None]
+        return (table, *pivot(table, jnp.maximum(k - 1, 0))), (weights, anchor)
+
+    # A state's column is dead once it is eliminated, so a large table is narrowed as it goes.
+    states, runs = jnp.arange(count, dtype=jnp.int32), []
+    for run in jnp.array_split(states, max(count // _RUN, 1))[::-1]:
+        live = count - sum(len(done[0]) for done in runs)
+        table = table[:, : lead + live]
+        (table, *_), done = lax.scan(step, (table, *pivot(table, run[-1])), run, reverse=True)
+        runs.append(done)
+    weights, anchors = (jnp.concatenate(parts) for parts in zip(*runs[::-1], strict=True))
 
     def solve(b: Array) -> Array:
-        def apply(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-            return x + step[1] * x[step[0]][None], None
+        def apply(carry: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
+            x = carry[0] + step[1] * carry[1][None]
+            return (x, _at(x, jnp.maximum(step[0] - 1, 0))), None
 
-        start = jnp.broadcast_to(b, jnp.broadcast_shapes(b.shape, weights.shape[1:]))
-        return lax.scan(apply, start, (states, weights), reverse=True)[0]
+        x = jnp.broadcast_to(b, jnp.broadcast_shapes(b.shape, weights.shape[1:]))
+        return lax.scan(apply, (x, x[-1]), (states, weights), reverse=True)[0][0]
 
     return Eliminated(solve, table[:, 1:lead], anchors)
+
+
+def _at(x: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(x, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def _by_blocks(table: Array, floor: Array) -> Eliminated:

@@ -100,6 +100,25 @@ def positions(count: int, ndim: int, axis: int = 0) -> Int[Array, "..."]:
     return lax.broadcasted_iota(jnp.int32, [count if d == axis else 1 for d in range(ndim)], axis)
 
 
+def stored(x: Shaped[Array, "*shape lane"]) -> Shaped[Array, "*shape lane"]:
+    """`x`, worked out once and kept. XLA's CPU compiler would redo it for every entry that uses it."""
+    return _stored(x) if x.shape[-1] > 1 and jax.default_backend() == "cpu" else x
+
+
+@jax.custom_jvp
+@jax.jit
+def _stored(x: Array) -> Array:
+    # JAX 0.10 drops an optimization_barrier before it fuses. It keeps a loop that never runs.
+    def never(x: Array) -> Array:
+        entry = x[(0,) * x.ndim].astype(jnp.float32)
+        return (entry < 0) & (entry > 1)
+
+    return lax.while_loop(never, lambda x: ~x if x.dtype == bool else -x, x)
+
+
+_stored.defjvp(lambda primals, tangents: (_stored(*primals), *tangents))
+
+
 def fold(op: jnp.ufunc, x: Array, axis: int = 0) -> Array:
     """Reduce one axis."""
     if x.shape[axis] > _SHORT_AXIS or x.shape[-1] == 1:
@@ -112,8 +131,8 @@ def per_lane(op: jnp.ufunc, x: Shaped[Array, "*shape lane"]) -> Shaped[Array, " 
     if x.shape[-1] == 1:
         return op.reduce(x.ravel(), keepdims=True)
     while x.ndim > 1:
-        x = fold(op, x)
-    return x
+        x = fold(op, stored(x))
+    return stored(x)
 
 
 def largest(x: Float[Array, "*shape lane"]) -> Float[Array, " lane"]:
@@ -141,7 +160,7 @@ def expect(
     """The matrix-vector product in each lane."""
     if rows.shape[-1] == 1 and (rows.shape[-2] > _SHORT_AXIS or values.shape[-1] == 1):
         return jnp.matmul(rows[..., 0], values, precision="highest")
-    return fold(jnp.add, rows * values[..., None, :, :], axis=-2)
+    return stored(fold(jnp.add, rows * stored(values)[..., None, :, :], axis=-2))
 
 
 def product(

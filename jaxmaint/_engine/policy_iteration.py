@@ -17,7 +17,7 @@ from jaxmaint._engine.accuracy import (
     rounding,
     tie_width,
 )
-from jaxmaint._engine.lanes import first, fold, lane_count, largest, over, per_lane, pick, spread
+from jaxmaint._engine.lanes import first, fold, lane_count, largest, over, per_lane, pick, spread, stored
 from jaxmaint._engine.problem import (
     ActionValues,
     Codes,
@@ -84,15 +84,15 @@ def policy_iteration(
         steps = state.steps + (state.refinements == 0)
 
         if improve:
-            options = _action_values(problem, gain, value, split)
+            options = stored(_action_values(problem, gain, value, split))
             best = fold(jnp.minimum, options)
             width = tie_width(problem, best, gain, value, target) + 2 * jnp.abs(residual)
-            limit = best + width * over(2.0 ** jnp.minimum(steps // _PATIENCE, 10), width)
+            limit = stored(best + width * over(2.0 ** jnp.minimum(steps // _PATIENCE, 10), width))
             greedy, beaten = problem.choose(options, limit), pick(options, policy) > limit
             changes = per_lane(jnp.logical_or, beaten) & ~refine
             # Keeping a tied action is what rules out cycles; the last step breaks ties in order.
-            improved = jnp.where(beaten, greedy, policy)
-            in_order = over(~changes | problem.loops(improved), policy)
+            improved = stored(jnp.where(beaten, greedy, policy))
+            in_order = over(stored(~changes | problem.loops(improved)), policy)
             policy = jnp.where(over(refine, policy), policy, jnp.where(in_order, greedy, improved))
             change = problem.settle(best) - value
         else:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmaint._engine.lanes import fold, per_lane
+from jaxmaint._engine.lanes import fold, per_lane, stored
 
 ROW_TOLERANCE = 1e-6
 
@@ -23,7 +23,8 @@ def normalise(
     A row that is no distribution becomes zeros, so that whatever it held reaches no result. The
     rows do not depend on `used`, so a matrix that a whole batch shares stays shared.
     """
-    valid = is_distribution(rows)
+    rows = stored(rows)
+    valid = stored(is_distribution(rows))
     kept = jnp.where(valid[..., None, :], rows, 0)
-    scale = 1 / jnp.where(valid, fold(jnp.add, rows, axis=-2), 1)
-    return kept * scale[..., None, :], per_lane(jnp.logical_and, valid | ~used)
+    scale = stored(1 / jnp.where(valid, fold(jnp.add, rows, axis=-2), 1))
+    return stored(kept * scale[..., None, :]), per_lane(jnp.logical_and, valid | ~used)

@@ -59,7 +59,7 @@ _MESSAGES = {
         "discount below 1, or allow an action that links the separate groups of states."
     ),
     Status.PRECISION: (
-        "Rounding keeps the error above the tolerance. Use float64, raise tol, or rescale the costs."
+        "Rounding keeps the error above the tolerance. Use float64, raise tol, or rescale costs."
     ),
     Status.INVALID_HAZARD: "The hazard is negative or NaN at some age." + _ALONE,
     Status.UNSETTLED: (

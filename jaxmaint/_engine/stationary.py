@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxmaint._engine.accuracy import Iterate, epsilon
 from jaxmaint._engine.derivatives import differentiable, undefined_slope
-from jaxmaint._engine.lanes import from_lane, in_lanes, over, to_lane
+from jaxmaint._engine.lanes import from_lane, in_lanes, lane_count, over, spread, stored, to_lane
 from jaxmaint._engine.policy_iteration import cheapest_policy, policy_iteration
 from jaxmaint._engine.problem import Codes, Policy, Problem, first_fault
 from jaxmaint._engine.solution import Options, Solution, Status
@@ -58,11 +58,20 @@ def _optimise(
     if pace:
         end = value_iteration(problem, status != 0, max_steps, tol, pace)
     else:
-        policy = cheapest_policy(problem)
-        if start is not None:
-            policy = jnp.where(over(problem.allows(start), start), start, policy)
-        end = policy_iteration(problem, policy, status != 0, max_steps, tol)
+        end = policy_iteration(problem, _first_policy(problem, start), status != 0, max_steps, tol)
     return end._replace(status=jnp.where(status != 0, status, end.status))
+
+
+def _first_policy(problem: Problem, start: Policy | None) -> Policy:
+    if start is None:
+        return cheapest_policy(problem)
+    usable = spread(stored(problem.allows(start)), lane_count((problem, start)))
+    start = spread(start, len(usable))
+    return lax.cond(
+        usable.all(),
+        lambda: start,
+        lambda: jnp.where(over(usable, start), start, cheapest_policy(problem)),
+    )
 
 
 def _evaluate(problem: Problem, policy: Policy, tol: float | None) -> Iterate:

@@ -1,7 +1,6 @@
 """Minimising a calibration's loss within bounds: one compiled loop around an Optax optimiser."""
 
 import abc
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmaint._engine.compiling import QUICK, supported
 from jaxmaint._fit.free import Free, Template
 
 Vector = Float[Array, " free"]
@@ -190,14 +190,7 @@ def descend(
 @functools.cache
 def _compiled(small: bool) -> Callable[..., End]:
     """A small fit runs mostly in library routines, so tuning the rest does not repay the wait."""
-    options: dict[str, Any] = {}
-    if small:
-        options["xla_backend_optimization_level"] = 0
-        # The plainer code generator is quicker still, but only some versions of JAX have it.
-        plain = options | {"xla_cpu_use_fusion_emitters": False}
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x).lower(0).compile(plain)
-            options = plain
+    options = supported(QUICK) if small else {}
     return jax.jit(descend, static_argnames="optimizer", compiler_options=options)
 
 
@@ -207,7 +200,7 @@ def search(
     """`descend`, taking any edge of the valid models that stops it as one more bound."""
     low, high = (np.tile(bound, (len(starts), 1)) for bound in (free.low, free.high))
     steps = np.zeros(len(starts), int)
-    small = objective.entries * starts.size <= _SMALL and jax.default_backend() == "cpu"
+    small = objective.entries * starts.size <= _SMALL
     run = _compiled(small)
     for _ in range(_ROUNDS):
         batch = jax.device_get(run(objective, optimizer, starts, low, high, np.int32(most)))

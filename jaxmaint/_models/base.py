@@ -90,6 +90,10 @@ class Family(Model):
     def _evaluate(self, policy: Any, options: Options, terminal_cost: Any) -> Solution:
         """The cost of `policy`, failing as `_solve` does."""
 
+    @abc.abstractmethod
+    def _decay(self) -> Float[Array, ""]:
+        """ρ, such that a cost at time t weighs exp(-ρ t)."""
+
     def _attempt(self, options: Options, hint: Any, patient: Bool[Array, ""]) -> Attempt:
         """`_solve` for one setting of a sweep, given the hint left by a setting near it.
 

@@ -149,6 +149,9 @@ class Discrete(Family):
         corrected = exact + (gap - lax.stop_gradient(gap))
         return {"discount": discount, "gap": jnp.where(matches, corrected, gap)}
 
+    def _decay(self) -> Float[Array, ""]:
+        return -jnp.log1p(-self._timing()["gap"])
+
     def _state_axes(self) -> dict[str, tuple[str, ...]]:
         return {"condition": self.conditions}
 
@@ -232,8 +235,8 @@ class Discrete(Family):
             cost = np.asarray(problem.action_cost[..., 0])[(taken, *np.indices(self._shape))]
             for index in np.argwhere(cost == np.inf)[:1]:
                 raise ModelError(
-                    f"policy{index.tolist()} is {self.actions[taken[tuple(index)]]!r}, which is not "
-                    f"allowed at {self._place(index[-len(self._shape) :])}."
+                    f"policy{index.tolist()} is {self.actions[taken[tuple(index)]]!r}, which is "
+                    f"not allowed at {self._place(index[-len(self._shape) :])}."
                 )
 
     def _sample_life(self, policy: Any, key: PRNGKeyArray, periods: Any) -> Life:
@@ -254,7 +257,7 @@ class Discrete(Family):
         _, lived = lax.scan(step, new, jax.random.split(key, periods))
         time = jnp.arange(periods, dtype=float)
         # Powers of a rounded discount would drift over a long life.
-        weight = jnp.where(time > 0, jnp.exp(time * jnp.log1p(-self._timing()["gap"])), 1)
+        weight = jnp.where(time > 0, jnp.exp(-time * self._decay()), 1)
         cost = jnp.sum(weight * (lived.paid + model.discount * lived.paid_later))
         state = dict(zip(self._state_axes(), lived.found, strict=True))
         return Life(cost, time, state, lived.action, lived.paid + lived.paid_later)

@@ -95,7 +95,9 @@ def as_names(field: str, names: Sequence[Any] | None, count: int) -> tuple[str, 
     return labels
 
 
-def as_policy(given: Any, actions: Sequence[str], shape: tuple[int, ...], horizon: int | None) -> Any:
+def as_policy(
+    given: Any, actions: Sequence[str], shape: tuple[int, ...], horizon: int | None
+) -> Any:
     """Action indices by state, from indices or names; with a horizon, by period and state."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
     if traced:

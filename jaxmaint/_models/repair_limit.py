@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmaint._engine.continuous.curves import Curve
 from jaxmaint._engine.continuous.problem import Constant, Problem, rate_task
@@ -29,6 +29,7 @@ from jaxmaint._models.repair_limit_life import ACTIONS, sample_life
 from jaxmaint._models.repair_limit_splines import iterate_values
 from jaxmaint._models.source import Source
 
+_TABLE_AGES = 121
 _FUNCTIONS = ("hazard", "operating_cost", "failure_cost", "replacement_cost")
 _FAMILIES: dict[str, dict[str, Any]] = {
     "hazard": {"weibull": hazards.Weibull, "gompertz": hazards.Gompertz},
@@ -160,6 +161,9 @@ class RepairLimit(Family):
         )
         return Problem(hazard, operating, failure, replacement, quotes, self.discount_rate)
 
+    def _decay(self) -> Float[Array, ""]:
+        return jnp.asarray(self.discount_rate)
+
     def _entries(self) -> int:
         return ENTRIES
 
@@ -242,6 +246,14 @@ class RepairLimit(Family):
 
     def _rule(self, solution: Solution) -> list[str]:
         return shape.rule(self._problem(), solution)
+
+    def _curves(self, solution: Solution) -> dict[str, Float[np.ndarray, " age"]]:
+        """The solution at even steps over a new unit's life, for a table."""
+        ages = np.linspace(0, shape.life_span(solution), _TABLE_AGES)
+        curves = {"age": ages, "value": np.asarray(solution.value(ages))}
+        if self.repair_cost is not None:
+            curves["repair_limit"] = shape.limits_at(solution, ages)
+        return curves
 
 
 def _read_family(table: Source, field: str) -> Any:

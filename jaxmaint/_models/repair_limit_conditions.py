@@ -18,7 +18,7 @@ from jaxmaint._engine.continuous.problem import (
     elementwise,
     float_range,
 )
-from jaxmaint._engine.continuous.staging import staged
+from jaxmaint._engine.compiling import staged
 from jaxmaint._engine.solution import Solution
 from jaxmaint._models.conditions import Condition
 
@@ -127,7 +127,8 @@ def _condition_1(problem: Problem, ages: np.ndarray, samples: Any) -> Condition:
         violation = "the cost of a stage grows without limit as the unit ages"
     statement = (
         "A stage costs at least L > 0 times its discount factor; replacing at a failure or after "
-        f"1 / discount_rate costs at most U a stage, with a discount factor of at most b < 1 ({found})"
+        "1 / discount_rate costs at most U a stage, with a discount factor of at most b < 1 "
+        f"({found})"
     )
     return Condition("Condition 1", statement, violation)
 
@@ -188,13 +189,21 @@ def _keep_intervals(solution: Solution) -> list[list[Any]]:
     return [ends[k : k + 2] for k in range(0, len(ends), 2)]
 
 
-def _limits(solution: Solution, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The repair limit at even steps over a new unit's life."""
+def life_span(solution: Any) -> float:
+    """The ages worth showing: up to the age limit, or a few time scales if there is none."""
     finite = np.isfinite(solution.age_limit)
-    end = float(solution.age_limit) if finite else 4 * float(solution.value._scale)
-    ages, limit = np.linspace(0, end, count, endpoint=False), solution.repair_limit
-    limit = limit._tabulated() if isinstance(limit, Curve) else limit
-    return ages, np.asarray(_at_ages(limit, ages))
+    return float(solution.age_limit) if finite else 4 * float(solution.value._scale)
+
+
+def limits_at(solution: Solution, ages: np.ndarray) -> Float[np.ndarray, " age"]:
+    """The repair limit at ages that a new unit reaches, from one search or a user's function."""
+    limit = solution.repair_limit
+    return np.asarray(_at_ages(limit._tabulated() if isinstance(limit, Curve) else limit, ages))
+
+
+def _limits(solution: Solution, count: int) -> tuple[np.ndarray, np.ndarray]:
+    ages = np.linspace(0, life_span(solution), count, endpoint=False)
+    return ages, limits_at(solution, ages)
 
 
 _at_ages = jax.jit(elementwise)

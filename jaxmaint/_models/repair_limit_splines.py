@@ -1,7 +1,7 @@
 """The algorithm of L'Ecuyer and Haurie's section 5: value iteration on a spline, with bounds.
 
-Each round finds l(V), applies the operator T on [0, l], fits the cubic spline W through every second
-point, and measures T(V) - W at the rest. Then, with ε the sum of that error and of W - V,
+Each round finds l(V), applies the operator T on [0, l], fits the cubic spline W through every
+second point, and measures T(V) - W at the rest. Then, with ε the sum of that error and of W - V,
 
     W - 4 ε⁻ h / L ≤ V* ≤ W + 4 ε⁺ h / L,   where h bounds V* and L is that of Condition 1.
 """
@@ -133,7 +133,7 @@ def _round(problem: Problem, looks: Ages, magnifier: Scalar, state: _State) -> _
 
 @functools.partial(jax.jit, static_argnames="options")
 def iterate_values(problem: Problem, default: Solution, options: Options) -> Solution:
-    """The paper's method. The `default` method lends its checks of the input and its derivatives."""
+    """The paper's method. The `default` method lends its input checks and its derivatives."""
     problem = lax.stop_gradient(problem)
     tol = (1e-5 if float_range().eps < 1e-10 else 1e-3) if options.tol is None else options.tol
     rho = problem.discount_rate

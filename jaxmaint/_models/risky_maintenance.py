@@ -174,7 +174,7 @@ class RiskyMaintenance(Discrete):
         return [
             Condition(
                 "Assumption A.1",
-                "a unit never gets better by itself, and a worse one is likelier to get worse still",
+                "a unit never gets better by itself, and a worse one is likelier to get worse",
                 below("the chance of improving is {1}", 0, np.tril(self.transition, -1), "ij")
                 or falls("the chance of condition j or worse", worse, "ij", "i"),
             ),

@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
-from jaxmaint._analysis.truncation import decay
 from jaxmaint._engine.flow import advance
 from jaxmaint._engine.solution import Solution
 from jaxmaint._errors import ModelError
 from jaxmaint._models.base import is_concrete
+from jaxmaint._models.repair_limit_conditions import life_span
 from jaxmaint._models.wording import runs
 from jaxmaint._plots import style
 
@@ -86,7 +86,7 @@ def policy_figure(family: Any, solution: Solution) -> Figure:
 def _value_label(family: Any, horizon: int | None) -> str:
     if horizon:
         return "Cost to the horizon"
-    return "Discounted cost" if decay(family) > 0 else "Cost relative to a new unit"
+    return "Discounted cost" if family._decay() > 0 else "Cost relative to a new unit"
 
 
 @jax.jit
@@ -190,7 +190,7 @@ def _values(axes: Axes, values: np.ndarray, name: str, labels: Sequence[object])
 
 def _age_figure(family: Any, solution: Solution) -> Figure:
     limit = float(solution.age_limit)  # type: ignore[arg-type]
-    oldest = 1.2 * limit if limit < np.inf else 4 * float(getattr(solution.value, "_scale", 1))
+    oldest = 1.2 * life_span(solution)
     ages = np.linspace(0, oldest, _AGES)
     if limit < np.inf:
         ages[np.searchsorted(ages, limit)] = limit

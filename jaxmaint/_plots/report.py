@@ -2,6 +2,7 @@
 
 import base64
 import html
+import importlib.metadata
 import io
 import math
 import warnings
@@ -12,9 +13,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxmaint import __version__
 from jaxmaint._analysis.sensitivity import sensitivity_table
-from jaxmaint._analysis.truncation import decay
 from jaxmaint._engine.solution import Solution
 from jaxmaint._errors import ModelError, SolveError
 from jaxmaint._files.text import FilePath
@@ -89,7 +88,8 @@ def write_report(
         ]
     options = {"horizon": horizon, "terminal_cost": terminal_cost} if horizon else {}
     parts += [_tag("h2", "Sensitivities"), *_sensitivities(model, solution, options)]
-    parts += [_note(f"Made with jaxmaint {__version__}."), "</html>\n"]
+    version = importlib.metadata.version("jaxmaint")
+    parts += [_note(f"Made with jaxmaint {version}."), "</html>\n"]
     with atomic(path) as draft:
         draft.write_text("\n".join(parts), encoding="utf-8")
 
@@ -133,7 +133,7 @@ def _rule(family: Any, solution: Solution) -> str:
 def _costs(family: Any, best: Solution, current: Solution | None, horizon: int | None) -> list[str]:
     period = "period" if family._state_axes() else "unit of time"
     fields = {f"Long-run cost per {period}": "cost"}
-    if horizon or decay(family) > 0:
+    if horizon or family._decay() > 0:
         total = f"over {horizon:,} periods" if horizon else "for ever, discounted"
         fields = {f"Cost of a new unit {total}": "cost", f"The same, per {period}": "cost_rate"}
     header, rows = ["", "Best policy"], []
