@@ -26,7 +26,7 @@ OTHERS = {
         "patch.success": (0.3, 1),
     },
 }
-CHECKED = 200
+CHECKED = 100
 
 
 def second_shape():
@@ -110,6 +110,6 @@ def rows():
     yield table_row("limited-repairs, 5 × 17 states", second_shape(), MAIN, 200_000, 25)
     yield grid_row("limited-repairs, 5 × 17 states", second_shape(), 60)
     for name, ranges in OTHERS.items():
-        yield table_row(
-            name, jm.example(name), ranges, 100_000, None if name == "bridge-deck" else 20
-        )
+        count = 20_000 if name == "partial-repair" else 200_000
+        target = None if name == "bridge-deck" else 20
+        yield table_row(name, jm.example(name), ranges, count, target)

@@ -12,6 +12,7 @@ QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", 
 ONE_CORE = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
 )
 
 

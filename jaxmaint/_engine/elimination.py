@@ -10,14 +10,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmaint._engine.lanes import fold, lane_count, over, positions, product, spread
+from jaxmaint._engine.lanes import fold, lane_count, over, positions, product, spread, stored
 
 _LARGEST_UNBLOCKED = 64
 _BLOCK = 32
-_RUN = 17
+_SHORTEST_RUN, _MOST_RUNS = 5, 4
 
 
 class Eliminated(NamedTuple):
@@ -62,8 +63,9 @@ def _by_states(table: Array, floor: Array) -> Eliminated:
     state = positions(count, ndim)
 
     def pivot(table: Array, k: Array) -> tuple[Array, Array, Array]:
-        row = _at(table, k)
-        escape = row[0] + fold(jnp.add, jnp.where(state[: len(row) - lead] < k, row[lead:], 0))
+        row = stored(_at(table, k))
+        earlier = (state[: len(row) - lead] < k).astype(row.dtype)
+        escape = row[0] + fold(jnp.add, earlier * row[lead:])
         anchor = escape <= over(floor, escape) * row[1]
         row = jnp.where(positions(len(row), ndim) == 0, row + anchor[None], row)
         inverse = 1 / (escape + anchor)[None]
@@ -74,11 +76,11 @@ def _by_states(table: Array, floor: Array) -> Eliminated:
         table += weights[:, None] * row[None]
         return (table, *pivot(table, jnp.maximum(k - 1, 0))), (weights, anchor)
 
-    # A state's column is dead once it is eliminated, so a large table is narrowed as it goes.
-    states, runs = jnp.arange(count, dtype=jnp.int32), []
-    for run in jnp.array_split(states, max(count // _RUN, 1))[::-1]:
-        live = count - sum(len(done[0]) for done in runs)
-        table = table[:, : lead + live]
+    # A state's column is dead once it is eliminated, so a batch's table is narrowed as it goes.
+    states, runs = np.arange(count, dtype=np.int32), []
+    pieces = np.clip(count // _SHORTEST_RUN, 1, _MOST_RUNS) if table.shape[-1] > 1 else 1
+    for run in np.array_split(states, pieces)[::-1]:
+        table = table[:, : lead + run[-1] + 1]
         (table, *_), done = lax.scan(step, (table, *pivot(table, run[-1])), run, reverse=True)
         runs.append(done)
     weights, anchors = (jnp.concatenate(parts) for parts in zip(*runs[::-1], strict=True))

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxmaint._engine.compiling import staged
 from jaxmaint._engine.flow import reachable
 from jaxmaint._engine.horizon import solve_horizon
 from jaxmaint._engine.lanes import from_lane, to_lane
@@ -299,7 +299,11 @@ def hide_failed_policy(solution: Solution) -> Solution:
     return dataclasses.replace(solution, policy=jnp.where(solution.ok, solution.policy, -1))
 
 
-@functools.partial(jax.jit, static_argnames="options")
+def _is_small(model: Discrete, options: Options, *_: Any) -> bool:
+    return np.size(model.transition) <= 5000 and (options.horizon or 0) <= 1000
+
+
+@staged(1, is_small=_is_small)
 def _run(
     model: Discrete, options: Options, terminal: Any, policy: Any, start: Any = None
 ) -> Solution:
