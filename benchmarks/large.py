@@ -32,9 +32,9 @@ def row(work, build, argument, encoding, target):
     import quantecon_forms  # here, so that the process measured below does not load it
 
     model = build(argument)
-    ours, compiling, solution = warm(lambda: jm.solve(model), repeats=15)
+    ours, compiling, solution = warm(lambda: jm.solve(model), repeats=10)
     encodings = [getattr(quantecon_forms, encoding)]
-    theirs, peer, (cost,) = quantecon_forms.best_time([model], encodings)
+    theirs, peer, (cost,) = quantecon_forms.best_time([model], encodings, 10 if target else 1)
     script = "import jax, large; jax.config.update('jax_enable_x64', True); "
     script += f"large.jm.solve(large.{build.__name__}({argument}))"
     _, peak = process("-c", script, cwd=Path(__file__).parent)

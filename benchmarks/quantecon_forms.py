@@ -1,10 +1,11 @@
 """Each model as QuantEcon takes it, in every encoding worth trying, and the time of the best."""
 
-import statistics
+import itertools
 
 import numpy as np
 from quantecon.markov import DiscreteDP
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 from timing import once
 
 # Each function gives, by state and action, the cost and the after-action state; and for each
@@ -95,17 +96,21 @@ def _new_unit(m, v):
     return m.operating_cost[0] - m.transition[0] @ v if m.kind == "partial-repair" else -v[0]
 
 
-def best_time(models, encodings, repeats=5):
-    """Seconds a model in the fastest encoding, with its arrays built beforehand, and the costs."""
+def best_time(models, encodings, repeats=3):
+    """Seconds a model, with its arrays built beforehand, and the costs.
+
+    It is the best over the encodings, with BLAS on one thread or on all.
+    """
     found = []
-    for encode in encodings:
+    for encode, threads in itertools.product(encodings, (1, None)):
         built = [encode(model._built()) for model in models]
 
         def solve_all(built=built):
             return [problem.solve("policy_iteration").v for problem, _ in built]
 
         costs = [cost(v) for (_, cost), v in zip(built, solve_all(), strict=True)]
-        time = statistics.median(once(solve_all)[0] for _ in range(repeats))
+        with threadpool_limits(threads):
+            time = min(once(solve_all)[0] for _ in range(repeats))
         name = f"QuantEcon, {encode.__name__.replace('_', ' ')}"
         found.append((time / len(models), name, np.array(costs)))
     return min(found, key=lambda entry: entry[0])

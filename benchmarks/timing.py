@@ -1,6 +1,5 @@
 """Clocks for the benchmarks."""
 
-import statistics
 import subprocess
 import sys
 import time
@@ -14,11 +13,11 @@ def once(work):
     return time.perf_counter() - start, result
 
 
-def warm(work, repeats=5):
-    """The median time after a first call, how much longer that call took, and the result."""
+def warm(work, repeats=3):
+    """The best time after a first call, how much longer that call took, and the result."""
     first, result = once(work)
-    typical = statistics.median(once(work)[0] for _ in range(repeats))
-    return typical, max(first - typical, 0), result
+    best = min(once(work)[0] for _ in range(repeats))
+    return best, max(first - best, 0), result
 
 
 # A child's peak starts at its parent's size, so a small launcher stands between them.

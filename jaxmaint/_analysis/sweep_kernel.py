@@ -18,7 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from jaxmaint._analysis.settings import tour
-from jaxmaint._engine.compiling import ONE_CORE, supported
+from jaxmaint._engine.compiling import NO_YNNPACK, ONE_CORE, supported
 from jaxmaint._engine.failure import blank_unless
 from jaxmaint._engine.lanes import lanes_for
 from jaxmaint._engine.solution import Options
@@ -118,7 +118,7 @@ def _kernel(request: Request, lanes: int, devices: tuple[Any, ...]) -> Callable[
             out_specs=split,
             check_vma=False,
         ),
-        compiler_options=supported(ONE_CORE),
+        compiler_options=supported(ONE_CORE + NO_YNNPACK if request.gradients else ONE_CORE),
     )
 
 

@@ -43,13 +43,14 @@ def run(args: Namespace) -> None:
             terminal_cost=shared["terminal_cost"],
         )
 
-    data = _fields(family, solution)
+    data = _fields(family, solution) if args.json else {}
     paragraphs = [_costs(family, solution, args.horizon), *_policy(family, solution, args.horizon)]
     if args.method == "control-limit":
         paragraphs.append(str(solution.trace))
     if current is not None:
-        data |= {"current": _fields(family, current), "saving": float(current.cost - solution.cost)}
         paragraphs.append(_comparison(args.policy, current, solution))
+    if current is not None and args.json:
+        data |= {"current": _fields(family, current), "saving": float(current.cost - solution.cost)}
     show(args, data, *paragraphs)
 
 
@@ -96,11 +97,7 @@ def _policy(family: Any, solution: Solution, horizon: int | None) -> list[str]:
     rule = family._rule(solution)
     axes = family._state_axes()
     if not axes:
-        curves = family._curves(solution)
-        rows = list(
-            zip(*(np.asarray(curve, float)[::20] for curve in curves.values()), strict=True)
-        )
-        return ["\n  ".join([heading, *rule]), table([list(curves), *rows])]
+        return ["\n  ".join([heading, *rule]), table(family._outline(solution))]
     words = family._policy_words(solution.policy)
     rule = rule if len(rule) <= _MOST_ROWS else []
     return [

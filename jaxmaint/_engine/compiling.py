@@ -14,6 +14,8 @@ ONE_CORE = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
 )
+# Reverse-mode derivatives sum over many short axes, at which this library is slow.
+NO_YNNPACK = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
 
 @functools.cache

@@ -22,7 +22,9 @@ _SHORT_AXIS = 16
 def lanes_for(entries: int) -> int:
     """How many members of this size to work on at once: a cache-full on a CPU, many elsewhere."""
     budget, most = (2**16, 256) if jax.default_backend() == "cpu" else (2**25, 2**16)
-    lanes = min(most, max(budget // entries, min(64, 2**18 // entries), min(16, 2**22 // entries), 1))
+    lanes = min(
+        most, max(budget // entries, min(64, 2**18 // entries), min(16, 2**22 // entries), 1)
+    )
     return 2 ** int(math.log2(lanes))
 
 

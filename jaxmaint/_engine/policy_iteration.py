@@ -17,7 +17,17 @@ from jaxmaint._engine.accuracy import (
     rounding,
     tie_width,
 )
-from jaxmaint._engine.lanes import first, fold, lane_count, largest, over, per_lane, pick, spread, stored
+from jaxmaint._engine.lanes import (
+    first,
+    fold,
+    lane_count,
+    largest,
+    over,
+    per_lane,
+    pick,
+    spread,
+    stored,
+)
 from jaxmaint._engine.problem import (
     ActionValues,
     Codes,

@@ -252,8 +252,17 @@ class RepairLimit(Family):
         ages = np.linspace(0, shape.life_span(solution), _TABLE_AGES)
         curves = {"age": ages, "value": np.asarray(solution.value(ages))}
         if self.repair_cost is not None:
-            curves["repair_limit"] = shape.limits_at(solution, ages)
+            limit: Any = solution.repair_limit
+            at_ages = limit if isinstance(limit, Curve) else jax.vmap(limit)
+            curves["repair_limit"] = np.asarray(at_ages(ages))
         return curves
+
+    def _outline(self, solution: Solution) -> list[list[Any]]:
+        """A short table of the repair limit, to four digits. Quicker than `_curves`."""
+        if self.repair_cost is None:
+            return []
+        rows = zip(*shape.limits(solution, 8), strict=True)
+        return [["age", "repair limit"], *([float(f"{x:.4g}") for x in row] for row in rows)]
 
 
 def _read_family(table: Source, field: str) -> Any:

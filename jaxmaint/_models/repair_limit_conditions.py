@@ -195,15 +195,11 @@ def life_span(solution: Any) -> float:
     return float(solution.age_limit) if finite else 4 * float(solution.value._scale)
 
 
-def limits_at(solution: Solution, ages: np.ndarray) -> Float[np.ndarray, " age"]:
-    """The repair limit at ages that a new unit reaches, from one search or a user's function."""
-    limit = solution.repair_limit
-    return np.asarray(_at_ages(limit._tabulated() if isinstance(limit, Curve) else limit, ages))
-
-
-def _limits(solution: Solution, count: int) -> tuple[np.ndarray, np.ndarray]:
-    ages = np.linspace(0, life_span(solution), count, endpoint=False)
-    return ages, limits_at(solution, ages)
+def limits(solution: Solution, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Even steps over a new unit's life, and the repair limit at each."""
+    ages, limit = np.linspace(0, life_span(solution), count, endpoint=False), solution.repair_limit
+    limit = limit._tabulated() if isinstance(limit, Curve) else limit
+    return ages, np.asarray(_at_ages(limit, ages))
 
 
 _at_ages = jax.jit(elementwise)
@@ -215,8 +211,8 @@ def structure(problem: Problem, solution: Solution) -> dict[str, Any]:
     rates, intervals = samples.rates, _keep_intervals(solution)
     special, direction = "age replacement", None
     if problem.quotes is not None:
-        limits = _limits(solution, 256)[1]
-        steps, noise = np.diff(limits), 1e3 * float_range().tol * np.max(limits) / len(limits)
+        curve = limits(solution, 256)[1]
+        steps, noise = np.diff(curve), 1e3 * float_range().tol * np.max(curve) / len(curve)
         rises, falls = bool(np.any(steps > noise)), bool(np.any(steps < -noise))
         direction = ["constant", "rising", "falling", "not monotone"][rises + 2 * falls]
         free = not np.any(rates.operating) and not np.any(rates.failure)
@@ -239,9 +235,9 @@ def rule(problem: Problem, solution: Solution) -> list[str]:
     planned = "never replace preventively" if limit == np.inf else f"replace at age {limit:.6g}"
     if problem.quotes is None:
         return [planned, "at a failure, replace"]
-    ages, limits = _limits(solution, 4)
-    shown = [f"{x:.4g}" for x in limits]
-    listed = ", ".join(f"{x} at age {age:.4g}" for x, age in zip(shown, ages, strict=True))
+    listed = ", ".join(
+        f"{x:.4g} at age {age:.4g}" for age, x in np.array(limits(solution, 8)).T[::2]
+    )
     return [
         planned,
         "at a failure, repair if the quote is below the repair limit, and otherwise replace",
