@@ -66,11 +66,11 @@ def rows():
     from relife.lifetime_models import Weibull
     from relife.policies import AgeReplacementPolicy
 
-    costs = np.linspace(20, 200, COUNT)  # ReLife's Newton steps leave the positive ages at 5
-    model = jm.RepairLimit(hazard=jm.Weibull(2.5, 50), replacement_cost=10, discount_rate=0.04)
+    costs = np.linspace(90, 890, COUNT)  # a range on which ReLife's Newton steps all converge
+    model = jm.RepairLimit(hazard=jm.Weibull(2, 5), replacement_cost=10, discount_rate=0.04)
 
     def relife():
-        policy = AgeReplacementPolicy(Weibull(2.5, 1 / 50))
+        policy = AgeReplacementPolicy(Weibull(2, 1 / 5))
         ages = policy.compute_optimal_ar(cf=10 + costs, cp=10.0, discounting_rate=0.04)
         return np.reshape(ages, (1, -1))
 

@@ -17,6 +17,8 @@ def main():
         "The constants of Condition 1",
         [(name, said, f"{constants[name]:.5g}") for name, said in printed.items()],
     )
+    second = found.conditions["Condition 2"]
+    compare("Condition 2", [("holds", True, f"{second.holds}. {second.violation}")])
     best, iterated = found.solution, jm.solve(model, method="value-iteration")
     as_printed = jm.evaluate(model, {"age_limit": PRINTED_AGE_LIMIT})
     bounds = iterated.trace

@@ -249,7 +249,8 @@ def test_an_array_keeps_its_forbidden_and_held_entries():
     model = build(**TRUE, xp=np)
     low = np.array([[0, -np.inf]] * 4)
     bounds = {"action_cost": (low, -low)}
-    with pytest.warns(jm.ModelWarning, match=r"cannot determine action_cost\[0, 1\], "):
+    # Renewing a new unit changes nothing, so its odds alone give that one cost.
+    with pytest.warns(jm.ModelWarning, match=r"cannot determine action_cost\[1, 1\], "):
         fit = jm.calibrate(model, RECORDS, free=["action_cost"], bounds=bounds)
     np.testing.assert_array_equal(fit.parameters["action_cost"][:, 0], [0, 0, 0, np.inf])
     shares = COUNTS / 500  # with a cost for each state, the fit reproduces every share

@@ -38,7 +38,7 @@ def test_the_papers_example():
 def test_the_printed_age_limit_has_the_printed_cost_and_the_best_policy_the_best():
     assert jm.evaluate(PAPER, {"age_limit": 6.7058}).cost == pytest.approx(56.36494242, abs=1e-6)
     best = jm.solve(PAPER)
-    assert jm.evaluate(PAPER, best.policy).cost == pytest.approx(best.cost, rel=1e-7)
+    assert jm.evaluate(PAPER, best.policy).cost == pytest.approx(float(best.cost), rel=1e-7)
 
 
 def test_the_papers_own_bounds_contain_the_default_answer():
@@ -52,7 +52,10 @@ def test_the_papers_own_bounds_contain_the_default_answer():
 
 def test_check_finds_the_papers_constants():
     found = jm.check(PAPER)
-    assert all(condition.holds for condition in found.conditions.values())
+    assert found.conditions["Condition 1"].holds and found.conditions["Proposition 2"].holds
+    # With q = 0, the slope of Λ1 at age 0 is 0.02 × (5 - E max(20 - r, 0)), about -0.26.
+    assert "Λ1 falls" in found.conditions["Condition 2"].violation
+    assert jm.check(PAPER.replace(failure_cost=20)).conditions["Condition 2"].holds
     constants = found.structure["condition_1_constants"]
     assert constants["b"] == pytest.approx(0.6833, abs=1e-4)
     assert constants["U"] == pytest.approx(48.5, abs=0.05)
@@ -81,8 +84,8 @@ def test_undiscounted_age_replacement():
 def test_the_unit_of_time_does_not_matter(unit):
     years = jm.solve(weibull())
     other = jm.solve(weibull(scale=10 * unit, discount_rate=0.1 / unit))
-    assert other.cost == pytest.approx(years.cost, rel=1e-7)
-    assert other.age_limit / unit == pytest.approx(years.age_limit, rel=1e-6)
+    assert other.cost == pytest.approx(float(years.cost), rel=1e-7)
+    assert other.age_limit / unit == pytest.approx(float(years.age_limit), rel=1e-6)
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.7, 1])
@@ -105,7 +108,7 @@ def test_a_constant_hazard_has_the_closed_form_and_its_derivatives():
     x = jnp.array([0.3, 2, 20, 0.05])
     (cost, age_limit), slopes = jax.value_and_grad(solved, has_aux=True)(x)
     assert age_limit == np.inf
-    assert cost == pytest.approx(closed(x), rel=1e-7)
+    assert cost == pytest.approx(float(closed(x)), rel=1e-7)
     np.testing.assert_allclose(slopes, jax.grad(closed)(x), rtol=1e-6)
 
 

@@ -62,7 +62,12 @@ def _in_words(fact: Any) -> str:
         return "yes" if fact else "no"
     if fact is None or fact == []:
         return "none"
+    if isinstance(fact, dict):
+        return ", ".join(f"{name} = {_in_words(item)}" for name, item in fact.items())
     if isinstance(fact, list):
-        items = (str(item) if isinstance(item, list) else _in_words(item) for item in fact[:24])
+        items = (
+            f"[{_in_words(item)}]" if isinstance(item, list) else _in_words(item)
+            for item in fact[:24]
+        )
         return ", ".join(items) + (f", ... ({len(fact)} in all)" if len(fact) > 24 else "")
     return f"{fact:.8g}" if isinstance(fact, float) else str(fact)

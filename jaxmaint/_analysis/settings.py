@@ -94,7 +94,7 @@ def _grid(given: Mapping[str, Any], parameters: Collection[str]) -> Settings:
         if name not in parameters:
             raise unknown("parameter", name, parameters)
     sized = (
-        axis for axis in given.values() if isinstance(axis, Sized) and getattr(axis, "ndim", 1)
+        axis for axis in given.values() if isinstance(axis, Sized) and getattr(axis, "ndim", 1) > 0
     )
     require_size(math.prod(map(len, sized)))
     return Settings(

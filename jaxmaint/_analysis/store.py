@@ -182,7 +182,7 @@ def _digest(array: Any) -> str:
     return f"{int(_checksum(array)):016x}"
 
 
-def _probes(job: Job, settings: Settings) -> Iterator[float]:
+def _probes(job: Job, settings: Settings) -> Iterator[Any]:
     """Numbers that tell models apart where no file describes them: their arrays and their costs.
 
     A Python function has no identity that lasts from one process to the next, but its results do.
@@ -191,7 +191,7 @@ def _probes(job: Job, settings: Settings) -> Iterator[float]:
     turns = np.arange(_PROBES)[:, None] * golden * np.sqrt(np.arange(len(settings.shape)) + 1)
     places = np.vstack([turns % 1 * settings.shape, np.subtract(settings.shape, 1)]).astype(int)
     rows = np.vstack([settings.values(tuple(slice(i, i + 1) for i in at)) for at in places])
-    yield from job.run(rows, visible_devices())["cost"]
+    yield from job.run(rows, visible_devices())["cost"].tolist()
     for row in rows:
         with contextlib.suppress(ModelError):
             family = job.model.replace(**dict(zip(settings.columns, row, strict=True)))._built()

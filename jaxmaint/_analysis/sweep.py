@@ -73,7 +73,7 @@ def sweep(
         _gradients(model, chosen, _names(gradients)),
         options,
     )
-    job = Job(model, request, family._entries(), bool(jax.config.jax_enable_x64))
+    job = Job(model, request, family._entries(), jax.enable_x64.value)
     layout = _layout(job, family, chosen)
     sink: Any
     if store is None:
@@ -158,7 +158,7 @@ def _layout(job: Job, family: Family, settings: Settings) -> xr.Dataset:
         axes = {"period": np.arange(request.options.horizon)} if request.options.horizon else {}
         for name, labels in family._state_axes().items():
             axes[name] = np.array(labels, object) if given_names(labels) else np.arange(len(labels))
-    blanks = {"status": np.int8(UNSOLVED), "policy": np.int16(-1)}
+    blanks: dict[str, Any] = {"status": np.int8(UNSOLVED), "policy": np.int16(-1)}
     variables = {}
     for name in (*request.outputs, *(f"d_cost_d_{name}" for name in request.gradients)):
         own = axes if name in _BY_STATE else {}

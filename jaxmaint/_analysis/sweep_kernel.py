@@ -89,7 +89,7 @@ class Job:
 
 def visible_devices() -> tuple[Any, ...]:
     """Every device of this process, or the one that `jax.default_device` has chosen."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -138,10 +138,10 @@ def _walk(
     @jax.jit  # so that it is traced once, for its shapes and for the loop
     def try_at(at: Array, tries: Array, hint: Any) -> tuple[Results, Any, Array]:
         # A lane with nothing left repeats its last setting, whose policy it already has.
-        setting = jax.tree.map(
+        row, complement = jax.tree.map(
             lambda x: x[jnp.maximum(jnp.minimum(at, end - 1), 0)], (values, complements)
         )
-        return attempt(*setting, hint, tries >= _QUICK_TRIES)
+        return attempt(row, complement, hint, tries >= _QUICK_TRIES)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         at, tries, hint, results = state

@@ -7,7 +7,7 @@ of 1 so that the system stays regular. Such a state is called an anchor.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +71,7 @@ def _by_states(table: Array, floor: Array) -> Eliminated:
         inverse = 1 / (escape + anchor)[None]
         return row, jnp.where(state == k, inverse - 1, _at(table, lead + k, 1) * inverse), anchor
 
-    def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def step(carry: Any, k: Any) -> tuple[Any, tuple[Array, Array]]:
         table, row, weights, anchor = carry
         table += weights[:, None] * row[None]
         return (table, *pivot(table, jnp.maximum(k - 1, 0))), (weights, anchor)
@@ -81,12 +81,13 @@ def _by_states(table: Array, floor: Array) -> Eliminated:
     pieces = np.clip(count // _SHORTEST_RUN, 1, _MOST_RUNS) if table.shape[-1] > 1 else 1
     for run in np.array_split(states, pieces)[::-1]:
         table = table[:, : lead + run[-1] + 1]
-        (table, *_), done = lax.scan(step, (table, *pivot(table, run[-1])), run, reverse=True)
+        end, done = lax.scan(step, (table, *pivot(table, run[-1])), run, reverse=True)
+        table = end[0]
         runs.append(done)
     weights, anchors = (jnp.concatenate(parts) for parts in zip(*runs[::-1], strict=True))
 
     def solve(b: Array) -> Array:
-        def apply(carry: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
+        def apply(carry: tuple[Array, Array], step: Any) -> tuple[tuple, None]:
             x = carry[0] + step[1] * carry[1][None]
             return (x, _at(x, jnp.maximum(step[0] - 1, 0))), None
 
@@ -111,7 +112,7 @@ def _by_blocks(table: Array, floor: Array) -> Eliminated:
     identity = (within[:, None] == within[None]).astype(table.dtype)
     identity = jnp.broadcast_to(identity, (_BLOCK, _BLOCK, *table.shape[2:]))
 
-    def step(table: Array, start: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(table: Array, start: Array) -> tuple[Array, Any]:
         rows = lax.dynamic_slice_in_dim(table, start, _BLOCK)
         inside = lax.dynamic_slice_in_dim(rows, lead + start, _BLOCK, axis=1)
         leak = rows[:, 0] + jnp.sum(jnp.where(state[None] < start, rows[:, lead:], 0), axis=1)

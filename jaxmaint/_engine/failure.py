@@ -9,13 +9,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
 
-def blank_unless(ok: Bool[Array, ""], outputs: PyTree, inputs: PyTree) -> PyTree:
+def blank_unless(ok: Bool[Array, ""] | bool, outputs: PyTree, inputs: PyTree) -> PyTree:
     """`outputs` where `ok`; otherwise NaN, with a NaN derivative for every float in `inputs`.
 
     A plain `where` would report a derivative of 0, which looks like an answer.
     """
     floats = [leaf for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf)]
-    blank = _zero_or_nan(ok, floats)
+    blank = _zero_or_nan(jnp.asarray(ok), floats)
     return jax.tree.map(
         lambda leaf: leaf + blank.astype(leaf.dtype) if eqx.is_inexact_array(leaf) else leaf,
         outputs,

@@ -15,6 +15,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
+Ufunc = Any  # such as jnp.add, whose stub is not that of jnp.ufunc
+
 # XLA vectorises a short run of elementwise steps much better than a reduction over a leading axis.
 _SHORT_AXIS = 16
 
@@ -41,7 +43,7 @@ def in_lanes(kernel: Callable[..., PyTree]) -> Callable[..., PyTree]:
             chunk = [
                 x if len(x) == 1 else lax.dynamic_slice_in_dim(x, start, width) for x in leaves
             ]
-            out = kernel(*structure.unflatten([jnp.moveaxis(x, 0, -1) for x in chunk]))
+            out = kernel(*jax.tree.unflatten(structure, [jnp.moveaxis(x, 0, -1) for x in chunk]))
             return jax.tree.map(lambda x: jnp.moveaxis(spread(x, width), -1, 0), out)
 
         if width == count:
@@ -121,14 +123,14 @@ def _stored(x: Array) -> Array:
 _stored.defjvp(lambda primals, tangents: (_stored(*primals), *tangents))
 
 
-def fold(op: jnp.ufunc, x: Array, axis: int = 0) -> Array:
+def fold(op: Ufunc, x: Array, axis: int = 0) -> Array:
     """Reduce one axis."""
     if x.shape[axis] > _SHORT_AXIS or x.shape[-1] == 1:
         return op.reduce(x, axis=axis)
     return functools.reduce(op, jnp.unstack(x, axis=axis))
 
 
-def per_lane(op: jnp.ufunc, x: Shaped[Array, "*shape lane"]) -> Shaped[Array, " lane"]:
+def per_lane(op: Ufunc, x: Shaped[Array, "*shape lane"]) -> Shaped[Array, " lane"]:
     """Reduce every axis but the lanes."""
     if x.shape[-1] == 1:
         return op.reduce(x.ravel(), keepdims=True)

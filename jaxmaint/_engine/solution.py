@@ -104,7 +104,7 @@ class Solution(eqx.Module):
     error_bound: Float[Array, ""]
     status: Status | Int[Array, ""]
     steps: Int[Array, ""]
-    age_limit: Float[Array, ""] | None = None
+    age_limit: Any = None
     repair_limit: Callable[..., Array] | None = None
     trace: Any = None
 

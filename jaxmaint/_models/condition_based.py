@@ -105,7 +105,8 @@ class ConditionBased(Discrete):
         require_shape("action_cost", self.action_cost, i=count, a=actions)
 
     def _check_values(self) -> None:
-        offered = require_choices("action_cost", self.action_cost, self.effect.shape[1::-1]).T
+        actions, count, _ = self.effect.shape
+        offered = require_choices("action_cost", self.action_cost, (count, actions)).T
         require_rows("effect", self.effect, offered)
         leads_to = (np.asarray(self.effect) > 0)[offered]
         barred = (leads_to & (np.asarray(self.operating_cost) == np.inf)).any(axis=1)

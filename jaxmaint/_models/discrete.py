@@ -55,7 +55,7 @@ class Discrete(Family):
     transition: Float[Array, "... j"]
     discount: Float[Array, ""]
     conditions: tuple[str, ...] = eqx.field(static=True)
-    _complement: Float[Array, ""]  # 1 - discount, taken before any rounding; -1 if unknown
+    _complement: Any  # 1 - discount, taken before any rounding; -1 if unknown
 
     @property
     @abc.abstractmethod
@@ -170,9 +170,8 @@ class Discrete(Family):
         if np.ndim(self.discount):
             raise ModelError("This model holds a batch of models. Solve it under jax.vmap.")
         terminal = as_numbers("terminal_cost", terminal_cost)
-        require_shape(
-            "terminal_cost", terminal, **dict(zip(self._state_axes(), self._shape, strict=True))
-        )
+        sizes: dict[str, Any] = dict(zip(self._state_axes(), self._shape, strict=True))
+        require_shape("terminal_cost", terminal, **sizes)
         if horizon is None and not (is_concrete(terminal) and not np.any(terminal)):
             raise ModelError("terminal_cost needs a horizon.")
         if is_concrete(terminal):

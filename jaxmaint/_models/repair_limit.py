@@ -99,7 +99,7 @@ class RepairLimit(Family):
 
     def _parts(self) -> dict[str, Any]:
         """Every number or function, with those of a built-in hazard or distribution by name."""
-        parts = {}
+        parts: dict[str, Any] = {}
         for field in dataclasses.fields(self):
             held = getattr(self, field.name)
             if isinstance(held, Hazard | Distribution):

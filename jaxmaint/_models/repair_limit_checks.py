@@ -26,7 +26,7 @@ _rates = jax.jit(Problem.rates)
 def refuse_numbers(model: Any) -> None:
     """Refuse the first bad one among the model's parameters."""
     numbers = model.parameters
-    rules = [(name, *rule) for name, rule in _RULES.items()] + [
+    rules: list[Any] = [(name, *rule) for name, rule in _RULES.items()] + [
         (f"hazard.{name}", *rule) for name, *rule in getattr(model.hazard, "_rules", ())
     ]
     for name, test, words in rules:

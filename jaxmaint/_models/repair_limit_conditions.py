@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmaint._engine.compiling import staged
 from jaxmaint._engine.continuous import panels
 from jaxmaint._engine.continuous.curves import Curve
 from jaxmaint._engine.continuous.problem import (
@@ -18,7 +19,6 @@ from jaxmaint._engine.continuous.problem import (
     elementwise,
     float_range,
 )
-from jaxmaint._engine.compiling import staged
 from jaxmaint._engine.solution import Solution
 from jaxmaint._models.conditions import Condition
 
@@ -145,10 +145,10 @@ def _condition_2(ages: np.ndarray, samples: Any) -> Condition:
         falls += [f"replacement_cost jumps near age {age:.4g}" for age in ages[1:][jumps][:1]]
         falls += [
             _first_fall(
-                f"With q at {level:.0%} of the replacement cost, {name}", ages, *sides, valid
+                f"With q at {level:.0%} of the replacement cost, {name}", ages, here, later, valid
             )
             for name, *both in zip(("Λ1", "Λ2"), samples.before, samples.after, strict=True)
-            for level, *sides in zip(_LEVELS, *both, strict=True)
+            for level, here, later in zip(_LEVELS, *both, strict=True)
         ]
     statement = (
         "The hazard and the replacement cost never fall with age, the latter has a derivative, and "
@@ -177,7 +177,7 @@ def _keep_intervals(solution: Solution) -> list[list[Any]]:
     curve = solution.value._as(is_limit=True)
     ages = limit * np.geomspace(1 + 1e-4, 1e3, 512)
     kept = np.asarray(curve(ages)) > 0
-    ends = [0.0, limit, *[limit] * int(kept[0])]
+    ends: list[Any] = [0.0, limit, *[limit] * int(kept[0])]
     for k in np.flatnonzero(kept[1:] != kept[:-1]):
         low, high = ages[k : k + 2]
         for _ in range(3):

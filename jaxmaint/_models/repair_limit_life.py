@@ -83,6 +83,7 @@ def sample_life(problem: Problem, age_limit: Any, key: PRNGKeyArray, periods: An
         repaired, quote = jnp.array(False), rates.replacement
         if problem.quotes is not None:
             quote = problem.quotes._draw(for_quote, *rates.given)
+            assert rates.limit is not None
             repaired = failed & (quote < rates.limit)
         # At a jump of the replacement cost, a planned replacement is made on the cheaper side.
         sides = age * (1 + 8 * float_range().eps * jnp.array([-1, 1], float))

@@ -245,10 +245,10 @@ def _read_action_tables(source: Source, conditions: Sequence[str]) -> dict[str, 
         action = tables.section(name, f"{name}.")
         costs.append(action.array("cost"))
         chances.append(action.array("success", i=conditions) if action.has("success") else 1.0)
-        target, *others = action.positions("target", conditions) or [None]
-        if others or target is None:
+        target = action.positions("target", conditions)
+        if len(target) != 1:
             action.fail("target", "must be one condition.")
-        targets.append(target)
+        targets += target
         wrecks.append(action.has("destructive") and action.literal("destructive"))
     xp: Any = np if is_concrete(chances) else jnp
     return {

@@ -133,8 +133,9 @@ def _image(axes: Axes, sweep: xr.Dataset, result: str, dims: list[Any], whole: n
         places.append(values)
     colours = mpl.colormaps["viridis"].with_extremes(bad="0.8")
     cells = np.ma.masked_invalid(sweep[result].to_numpy())
-    limits = {"vmin": finite.min(), "vmax": finite.max()}
-    return axes.pcolormesh(*places, cells, cmap=colours, rasterized=True, **limits)
+    return axes.pcolormesh(
+        *places, cells, cmap=colours, rasterized=True, vmin=finite.min(), vmax=finite.max()
+    )
 
 
 def _table(sweep: xr.Dataset, results: list[str]) -> tuple[Figure, xr.Dataset, list[str]]:

@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxmaint._engine.compiling import is_top_level, staged
 from jaxmaint._engine.continuous import panels
 from jaxmaint._engine.continuous.problem import Ages, Problem, Scalar, Task, elementwise
 from jaxmaint._engine.continuous.recording import OPAQUE
 from jaxmaint._engine.continuous.solver import Facts, first_attempt, settle
-from jaxmaint._engine.compiling import is_top_level, staged
 from jaxmaint._engine.derivatives import undefined_slope
 from jaxmaint._engine.solution import Options, Status
 from jaxmaint._errors import ModelError
@@ -64,7 +64,8 @@ class Curve(eqx.Module):
 
     def _tabulated(self) -> "Table":
         """The repair limit from one search: accurate at the ages that a new unit reaches."""
-        _, facts = settle(*_table_task(self), self._options, keep_mesh=True)
+        problem, task = _table_task(self)
+        _, facts = settle(problem, task, self._options, keep_mesh=True)
         return _table(self, facts)
 
 

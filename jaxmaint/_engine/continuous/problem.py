@@ -146,7 +146,9 @@ class Problem(eqx.Module):
         if self.quotes is None:
             return jnp.ones_like(rates.hazard), jnp.zeros_like(rates.hazard)
         limit = limit if rates.limit is None else rates.limit
-        return self.quotes._split(jnp.clip(limit, 0, float_range().price), *rates.given)
+        # A unit that may be replaced at will has no negative limit, so it takes any free repair.
+        least = float_range().tiny if self.may_stop else 0
+        return self.quotes._split(jnp.clip(limit, least, float_range().price), *rates.given)
 
     def wear(self, rates: Rates) -> Ages:
         """G, the cost per unit of time of putting off a replacement that is due now.

@@ -110,7 +110,8 @@ def _flatten(closed: Any, keep_rules: bool) -> Recording:
             slots[var] = hold(value, var.aval.dtype)
 
         def read(var: Any) -> Slot:
-            return hold(var.val, var.aval.dtype) if isinstance(var, core.Literal) else slots[var]
+            aval = var.aval
+            return hold(var.val, aval.dtype) if isinstance(var, core.Literal) else slots[var]
 
         for eqn in jaxpr.eqns:
             operands, name = [read(var) for var in eqn.invars], eqn.primitive.name

@@ -78,7 +78,7 @@ def search(problem: Problem, task: Task, effort: Effort) -> tuple[Found, Survey]
     return _finish(problem, found), seen
 
 
-def _first_status(*cases: tuple[Any, int]) -> Int[Array, ""]:
+def _first_status(*cases: tuple[Any, Any]) -> Int[Array, ""]:
     status = jnp.int32(_RUNNING)
     for applies, code in reversed(cases):
         status = jnp.where(applies, jnp.int32(code), status)

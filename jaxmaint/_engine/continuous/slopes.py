@@ -57,7 +57,8 @@ def perturbed(function: Callable, primals: Any, tangents: Any) -> tuple[Callable
 
     def of_moving(moved: list[Array]) -> Any:
         changed = dict(zip(moving, moved, strict=True))
-        return function(tree.unflatten([changed.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        merged = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(tree, merged))
 
     return of_moving, [leaves[k] for k in moving], [dots[k] for k in moving]
 

@@ -10,11 +10,11 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmaint._engine.compiling import staged
 from jaxmaint._engine.continuous.panels import ORDER
 from jaxmaint._engine.continuous.problem import Problem, Scalar, Task, float_range
 from jaxmaint._engine.continuous.search import Effort, search
 from jaxmaint._engine.continuous.slopes import is_moving, perturbed, tracked
-from jaxmaint._engine.compiling import staged
 from jaxmaint._engine.solution import Options, Status
 
 _SMALL, _LARGE = 64, 2048  # panels

@@ -34,7 +34,7 @@ class Survey(NamedTuple):
 def survey(problem: Problem, task: Task, panels: int) -> Survey:
     """A first mesh with room for `panels`, with an edge at each kink and jump."""
     limits = float_range()
-    ladder = np.append(0, 10.0 ** np.array([-300, -200, -130, -80, -50, -36, -29, -24]))
+    ladder: Any = np.append(0, 10.0 ** np.array([-300, -200, -130, -80, -50, -36, -29, -24]))
     ladder = np.concatenate([ladder, np.geomspace(1e-20, 1e20, 68), [1e24, 1e29, 1e36, 1e50]])
     usable = (ladder == 0) | ((ladder >= limits.tiny) & (ladder < limits.far**2 * 10))
     ladder = jnp.asarray(ladder[usable], float)
