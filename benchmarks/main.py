@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-GROUPS = ["sweeps", "large", "processes", "repair_limit", "calibration"]
+GROUPS = ["sweeps", "single", "processes", "repair_limit", "calibration"]
 
 
 def seconds(time):

@@ -1,4 +1,4 @@
-"""One solve of one large model."""
+"""One solve of one model, small or large."""
 
 from pathlib import Path
 
@@ -35,8 +35,8 @@ def row(work, build, argument, encoding, target):
     ours, compiling, solution = warm(lambda: jm.solve(model), repeats=10)
     encodings = [getattr(quantecon_forms, encoding)]
     theirs, peer, (cost,) = quantecon_forms.best_time([model], encodings, 10 if target else 1)
-    script = "import jax, large; jax.config.update('jax_enable_x64', True); "
-    script += f"large.jm.solve(large.{build.__name__}({argument}))"
+    script = "import jax, single; jax.config.update('jax_enable_x64', True); "
+    script += f"single.jm.solve(single.{build.__name__}({argument}))"
     _, peak = process("-c", script, cwd=Path(__file__).parent)
     return dict(
         work=work,
@@ -50,7 +50,21 @@ def row(work, build, argument, encoding, target):
     )
 
 
+def single_row():
+    import quantecon_forms
+
+    model = jm.example("limited-repairs")._built()
+    ours, compiling, solution = warm(lambda: jm.solve(model), repeats=50)
+    theirs, peer, (cost,) = quantecon_forms.best_time([model], [quantecon_forms.dense], 50)
+    difference = abs(float(solution.cost) / cost - 1)
+    work = "limited-repairs, one plain `solve`"
+    return dict(
+        work=work, ours=ours, peer=peer, theirs=theirs, compile=compiling, difference=difference
+    )
+
+
 def rows():
+    yield single_row()
     work = "partial-repair, 1,001 conditions, discount"
     yield row(f"{work} 0.9", partial_repair, 0.9, "half_steps", 5)
     yield row(f"{work} 0.9999", partial_repair, 0.9999, "half_steps", None)
