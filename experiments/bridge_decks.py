@@ -5,10 +5,8 @@ github.com/kaleoyster/actuarial-model-nbi. The file needs the columns bridge, ye
 best). It holds no costs, so those below are made up: put in your own.
 """
 
-import argparse
-
-import jax
 import numpy as np
+from case_study import run
 
 import jaxmaint as jm
 
@@ -48,7 +46,4 @@ def main(path):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", help="the inspection records")
-    main(parser.parse_args().path)
+    run(main, __doc__)

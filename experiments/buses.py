@@ -6,16 +6,23 @@ month), state (mileage since replacement, in steps of 5,000), increment (steps s
 before) and decision (keep or replace).
 """
 
-import argparse
-
-import jax
 import pandas as pd
+from case_study import run
 
 import jaxmaint as jm
 
+COLUMNS = ["group", "period", "state", "increment", "decision"]
+
+
+def read(path):
+    try:
+        return pd.read_csv(path, usecols=COLUMNS).query("group == 4 and period > 0")
+    except (OSError, ValueError) as error:
+        raise jm.ModelError(f"{path}: {error}") from None
+
 
 def main(path):
-    records = pd.read_csv(path).query("group == 4 and period > 0")
+    records = read(path)
     steps = records["increment"].value_counts(normalize=True)
     model = jm.example("bus-engine").replace(p0=steps[0], p1=steps[1], RC=2, theta=10)
     columns = {"condition": "state", "action": "decision"}
@@ -33,7 +40,4 @@ def main(path):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", help="the bus records, as CSV")
-    main(parser.parse_args().path)
+    run(main, __doc__)

@@ -5,9 +5,7 @@ the columns time, event (1 for a failure) and entry (the age when watching began
 illustrative.
 """
 
-import argparse
-
-import jax
+from case_study import run
 
 import jaxmaint as jm
 
@@ -36,7 +34,4 @@ def main(path):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", help="the lifetimes")
-    main(parser.parse_args().path)
+    run(main, __doc__)

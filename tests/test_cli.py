@@ -120,6 +120,8 @@ def test_sweep_saves_netcdf_and_csv(run):
         ("sweep bridge-deck --vary discount=0:1:1e12", "the limit is"),
         ("sweep bridge-deck --vary discount=0:1:2e6 --out a.xlsx", "the limit is"),
         ("sweep bridge-deck --vary discount=0.5 --out absent/a.nc", "does not exist"),
+        ("sweep bridge-deck --vary patch.cost=1,000,2,000", "write thousands without"),
+        ("solve bridge-deck --set transition=1", "The file fixes transition"),
         ("estimate short.csv --set a=1", "reads no model"),
         ("calibrate bridge-deck --free patch.cost", "decisions or targets"),
     ],
@@ -129,6 +131,35 @@ def test_bad_input_exits_2_with_one_message(run, line, message):
     said = run(line, code=2)
     assert message in said
     assert len(said.splitlines()) == 1
+
+
+def test_what_if_answers_read_as_text(run):
+    Path("fleet.csv").write_text("condition,repairs,count\n1,5,40\n")
+    ranked = run("sensitivity limited-repairs")
+    assert "from 732.382 to 811.086" in ranked
+    assert "The file fixes operating_cost." in ranked
+    stretches = run("break-even limited-repairs repair_cost 720 812")
+    assert "repair_cost from 732.3821 to 811.086 (today)" in stretches
+    assert "The ends are exact" in stretches
+    assert "narrower than 0.00195 can be missed" in run("break-even bridge-deck discount 0.4 0.9")
+    plan = run("forecast limited-repairs --fleet fleet.csv --periods 3")
+    assert "a fleet of 40" in plan
+    assert max(map(len, (ranked + stretches + plan).splitlines())) <= 110
+
+
+@pytest.mark.parametrize(
+    ("line", "warning"),
+    [
+        ("solve bridge-deck --set discount=0.04", "For interest of 4%, write 1/1.04"),
+        ("forecast bridge-deck --fleet fleet.csv", "If Quantity says how many"),
+        ("estimate-hazard lives.csv", "The column entry was not used"),
+    ],
+)
+def test_a_likely_misreading_gets_a_warning(run, capsys, line, warning):
+    Path("fleet.csv").write_text("condition,Quantity\nGood,5\n")
+    Path("lives.csv").write_text("time,event,entry\n3,1,1\n5,1,2\n6,0,0\n")
+    assert main(line.split()) == 0
+    assert warning in capsys.readouterr().err
 
 
 def test_a_failed_solve_exits_1(run):

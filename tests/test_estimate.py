@@ -290,8 +290,8 @@ def test_slips_in_times_are_warned_of():
         ([[1, 2, 1, 2, 1]], {}, "unclear which end is good"),
         ([["Red", "Amber"]], {}, "order is not certain"),
         ([[1, 2, "Failed"]], {}, "mixes numbers with 'Failed'"),
-        ([np.linspace(99, 1, 60)], {}, "give bins="),
-        ([np.linspace(99, 1, 60)], {"conditions": ["a", "b"]}, "give bins="),
+        ([np.linspace(99, 1, 60)], {}, "give the option bins"),
+        ([np.linspace(99, 1, 60)], {"conditions": ["a", "b"]}, "give the option bins"),
         ([[1, 1]], {}, "fewer than two"),
         ([[1], [2]], {}, "No pair"),
         ([], {}, "No pair|no rows|empty"),
@@ -362,9 +362,9 @@ def test_the_bridge_files_run_as_they_are(outside_data):
 
     ontario = outside_data / "bridges-ontario.csv"
     columns["condition"] = "bci"
-    with pytest.raises(jm.ModelError, match="bins="):
+    with pytest.raises(jm.ModelError, match="the option bins"):
         jm.estimate(ontario, **columns)
-    with pytest.warns(jm.ModelWarning, match=r"missing=\[0\]"):
+    with pytest.warns(jm.ModelWarning, match="if 0 means no reading"):
         jm.estimate(ontario, **columns, bins=[100, 85, 70, 60, 0])
     fit = jm.estimate(ontario, **columns, bins=[0, 60, 70, 85, 100], missing=[0])
     assert fit.conditions[0] == "85 to 100" and fit.left_out["no_condition"] == 239

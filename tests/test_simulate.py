@@ -100,7 +100,7 @@ def test_noisy_choices_have_logit_shares():
 
 def test_repair_limit_agrees_and_gives_lifetimes():
     model = jm.example("repair-limit")  # up to age 10 its hazard is Weibull(2, 10)
-    simulation = jm.simulate(model, runs=2000)
+    simulation = jm.simulate(model, runs=4200)  # two chunks
     assert agrees(simulation, 56.33873448) and not simulation.truncated
     records = simulation.records()
     watched = (records.age - records.entry).groupby(records.unit).sum()

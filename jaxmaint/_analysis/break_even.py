@@ -100,7 +100,7 @@ def _check(model: Model, family: Family, name: str) -> float:
     if not family._state_axes():
         raise ModelError(
             f"The policy of a {family.kind} model moves continuously with every parameter, so it "
-            "has no break-even values. Use sweep with outputs=['age_limit'] to follow it."
+            "has no break-even values. To follow it, sweep with the output age_limit."
         )
     if not isinstance(name, str) or name not in model.parameters:
         raise unknown("parameter", name, model.parameters)

@@ -27,6 +27,7 @@ from jaxmaint._models.solving import built, evaluate, solve
 Axes = dict[str, tuple[str, ...]]
 Counts = Float[np.ndarray, "*state"]
 
+_LIKE_COUNT = ("counts", "quantity", "qty", "units", "number", "amount", "total", "assets", "n")
 _BAD_COUNT = "is {}, but a count must be a finite number of 0 or more"
 
 
@@ -171,6 +172,12 @@ def _from_table(table: Table, axes: Axes) -> Counts:
         if not table.has(name):
             notice(f"{table.name} has no column {name}, so 0 was taken for every asset.")
         state.insert(0, table.positions(name, axes[name]) if table.has(name) else 0 * state[-1])
+    if not table.has("count"):
+        for name in filter(table.has, _LIKE_COUNT):
+            notice(
+                f"{table.name}: Each row was taken as one asset. If {table.find(name)} says how "
+                "many a row stands for, name that column count."
+            )
     counts = table.numbers("count") if table.has("count") else np.ones(len(table))
     for row in np.flatnonzero(~(np.isfinite(counts) & (counts >= 0)))[:1]:
         raise ModelError(f"{table.place(row)}: count {_BAD_COUNT.format(f'{counts[row]:g}')}.")

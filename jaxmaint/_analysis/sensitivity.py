@@ -13,11 +13,14 @@ from jaxmaint._analysis.margins import Margins, margins, moves_costs_affinely, t
 from jaxmaint._engine.rows import ROW_TOLERANCE
 from jaxmaint._engine.solution import Solution
 from jaxmaint._errors import ModelError, ModelWarning
+from jaxmaint._files.model_file import fixed_advice, fixed_fields
 from jaxmaint._models.base import Family, Model
 from jaxmaint._models.solving import built, solve
+from jaxmaint._models.wording import number
 
 _MOST_SWITCHES = 50  # rounds of policy iteration among tied actions
 _NUDGE = 1e-7
+_VARIES = {"all entries": " (factor on all entries)", "moves": " (factor on the chances of moving)"}
 
 
 class _Dial(NamedTuple):
@@ -102,7 +105,47 @@ def sensitivity_table(model: Model, **options: Any) -> pd.DataFrame:
     table = table.sort_values("elasticity", key=abs, ascending=False, kind="stable")
     sides = {name: s.other_side for name, s in slopes.items() if s.other_side is not None}
     table.attrs = {"analysis": "sensitivity", "cost": cost, "other_side": sides}
+    table.attrs["not_varied"] = fixed_fields(model)
     return table
+
+
+def in_words(table: pd.DataFrame) -> tuple[list[list[str]], list[str]]:
+    """The table as text with its header, and the notes that go under it."""
+
+    def figure(x: float, digits: int) -> str:
+        return "undefined" if math.isnan(x) else number(x, digits)
+
+    has_ranges = bool(table["low"].notna().any())
+    header = ["Parameter", "Value", "Derivative", "Elasticity", "The policy stays best"]
+    rows = [
+        [
+            f"{row.Index}{_VARIES.get(row.varies, '')}",
+            number(row.value, 7),
+            figure(row.derivative, 4) + " (one-sided)" * row.one_sided,
+            figure(row.elasticity, 3),
+            _range(row.low, row.high),
+        ]
+        for row in table.itertuples()
+    ]
+    notes = [
+        "The derivative is the change in the cost for one unit more of a parameter, and the "
+        "elasticity its change in percent for 1% more. Both hold for small changes."
+    ]
+    if has_ranges:
+        notes.append("Each range holds with the other parameters as they are.")
+    if table["one_sided"].any():
+        notes.append("Two policies tie, so a one-sided derivative holds in one direction only.")
+    if fixed := table.attrs["not_varied"]:
+        notes.append(f"Not everything is ranked. {fixed_advice(fixed)}")
+    return [row if has_ranges else row[:-1] for row in (header, *rows)], notes
+
+
+def _range(low: float, high: float) -> str:
+    if math.isnan(low):
+        return ""
+    if low == -math.inf:
+        return "at any value" if high == math.inf else f"up to {number(high, 6)}"
+    return f"from {number(low, 6)}" + f" to {number(high, 6)}" * bool(high < math.inf)
 
 
 def _elasticity(derivative: float, value: float, cost: float) -> float:

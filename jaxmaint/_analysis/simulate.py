@@ -282,7 +282,7 @@ def _check_noise(family: Family, policy: Any, noise: Any) -> None:
             "Give a policy or noise, not both: with noise the model makes the choices."
         )
     is_number = eqx.is_array_like(noise) and np.ndim(noise) == 0 and not jnp.iscomplexobj(noise)
-    if not is_number or (is_concrete(noise) and not 0 < noise < math.inf):
+    if not is_number or (is_concrete(noise) and not 0 < float(noise) < math.inf):
         raise ModelError(f"noise is {repr(noise)[:80]}, but must be a positive number, or None.")
 
 

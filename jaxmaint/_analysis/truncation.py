@@ -37,7 +37,7 @@ def _largest_value(family: Any, solution: Any, oldest: float) -> Float[Array, ""
     ages = jnp.minimum(solution.age_limit, oldest) * jnp.linspace(0, 1, 17)[1:]
     prices = family._problem().rates(ages).replacement
     largest = jnp.abs(solution.cost) * (family._decay() > 0) + jnp.nanmax(prices)
-    if is_concrete(solution) and solution.age_limit == np.inf and oldest > 0:
+    if is_concrete(solution) and float(solution.age_limit) == np.inf and oldest > 0:
         return jnp.fmax(largest, jnp.nanmax(jnp.abs(solution.value(ages))))
     return largest
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from jaxmaint._errors import ModelError, unknown
 from jaxmaint._files.examples import example, example_names
-from jaxmaint._files.model_file import constant_formula, derived_fields, load
+from jaxmaint._files.model_file import (
+    constant_formula,
+    derived_fields,
+    fixed_advice,
+    fixed_fields,
+    load,
+)
+from jaxmaint._files.text import notice
 from jaxmaint._files.writing import TABLE_SUFFIXES, check_destination
 from jaxmaint._models.base import Model
 
@@ -62,7 +69,16 @@ def open_model(args: Namespace, out: Collection[str] = TABLE_SUFFIXES) -> Model:
         model = load(name)
     else:
         raise ModelError(f"There is no file {name!r}. {unknown('example', name, example_names())}")
-    changes = assignments("--set", args.set)
+    model = _changed(model, assignments("--set", args.set))
+    if 0 < (discount := float(getattr(model, "discount", 1))) < 0.5:
+        notice(
+            f"discount is {discount:g}, a factor that takes {1 - discount:.0%} off a cost for each "
+            f"period's delay. For interest of {100 * discount:g}%, write 1/{1 + discount:g}."
+        )
+    return model
+
+
+def _changed(model: Model, changes: dict[str, str]) -> Model:
     require_parameters(model, changes)
     if not changes:
         return model
@@ -80,6 +96,8 @@ def require_parameters(model: Model, names: Iterable[str]) -> None:
     for name in names:
         if sources := derived_fields(model).get(name):
             raise ModelError(f"{name} is computed from {', '.join(sources)}; change that instead.")
+        if name in fixed_fields(model):
+            raise ModelError(f"{name} is not a parameter. {fixed_advice([name])}")
         if name not in model.parameters:
             raise unknown("parameter", name, model.parameters)
 
@@ -106,7 +124,12 @@ def number(place: str, text: str) -> float:
 
 
 def numbers(place: str, text: str) -> list[float]:
-    return [number(place, part) for part in text.strip("[] ").split(",")]
+    parts = text.strip("[] ").split(",")
+    if any(re.fullmatch(r"0\d\d(\.\d*)?", part.strip()) for part in parts[1:]):
+        raise ModelError(
+            f"{place} is {text!r}. Commas separate the values, so write thousands without them."
+        )
+    return [number(place, part) for part in parts]
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -53,10 +53,5 @@ def table(rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
-def frame_table(frame: Any) -> str:
-    frame = frame.reset_index() if any(frame.index.names) else frame
-    return table([list(frame.columns), *frame.itertuples(index=False)])
-
-
 def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)

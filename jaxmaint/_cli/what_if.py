@@ -1,28 +1,36 @@
 """The commands that ask a question of one model."""
 
+import textwrap
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 import jaxmaint as jm
 from jaxmaint._cli.inputs import given, number, open_model, require_parameters
-from jaxmaint._cli.output import frame_table, save_plot, save_table, show
+from jaxmaint._cli.output import figure, save_plot, save_table, show, table
 from jaxmaint._models.base import Model
 from jaxmaint._models.solving import built
+
+_WIDTH, _MOST_COLUMNS = 100, 6
 
 
 def check(args: Namespace) -> None:
     model = open_model(args)
     found = jm.check(model)
-    save_plot(args, model, solution=found.solution)
+    save_plot(args, found)
     conditions = [vars(each) | {"holds": each.holds} for each in found.conditions.values()]
     data = {"conditions": conditions, "structure": found.structure, "rule": found.rule}
     show(args, data, str(found))
 
 
 def sensitivity(args: Namespace) -> None:
+    from jaxmaint._analysis.sensitivity import in_words
+
     frame = jm.sensitivity(open_model(args))
     save_plot(args, frame)
-    show(args, frame, frame_table(frame))
+    rows, notes = in_words(frame)
+    heading = f"Cost of a new unit: {figure(frame.attrs['cost'])}"
+    show(args, frame, heading, table(rows), textwrap.fill(" ".join(notes), _WIDTH))
 
 
 def break_even(args: Namespace) -> None:
@@ -30,7 +38,17 @@ def break_even(args: Namespace) -> None:
     require_parameters(model, [args.name])
     frame = jm.break_even(model, args.name, number("LOW", args.low), number("HIGH", args.high))
     save_plot(args, frame)
-    show(args, frame, frame_table(frame))
+    reach = f"A stretch narrower than {frame.attrs['resolution']:.3g} can be missed."
+    reach = "The ends are exact, and no stretch is missed." if frame.attrs["exact"] else reach
+    show(args, frame, "\n".join(_stretch(args.name, row) for row in frame.itertuples()), reach)
+
+
+def _stretch(name: str, row: Any) -> str:
+    """One policy's range and costs, and under them how it differs from the one before."""
+    ends = f"{name} from {figure(row.low)} to {figure(row.high)}{' (today)' * row.current}"
+    costs = f"cost {figure(row.cost_low)} to {figure(row.cost_high)}"
+    heading = f"{ends}: {costs if row.status == 'OK' else 'no policy'}"
+    return "\n    ".join([heading, *filter(None, row.changes.split("; "))])
 
 
 def simulate(args: Namespace) -> None:
@@ -48,7 +66,15 @@ def forecast(args: Namespace) -> None:
     frame = jm.forecast(model, args.fleet, args.periods, policy=_policy(args, model))
     save_table(args, frame)
     save_plot(args, frame)
-    show(args, frame, frame_table(frame))
+    heading = f"Expected figures for a fleet of {figure(frame.attrs['units'])}; period 0 is today."
+    show(args, frame, heading, *map(table, _side_by_side(frame)))
+
+
+def _side_by_side(frame: Any) -> Iterator[list[Any]]:
+    """The columns in groups that fit a terminal, each led by the period."""
+    for at in range(0, frame.shape[1], _MOST_COLUMNS):
+        part = frame.iloc[:, at : at + _MOST_COLUMNS].reset_index()
+        yield [list(part.columns), *part.itertuples(index=False)]
 
 
 def _policy(args: Namespace, model: Model) -> Any:

@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import hashlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,27 @@ def derived_fields(model: Model) -> dict[str, tuple[str, ...]]:
     """The scalar fields that a file computes, each with the parameters that it comes from."""
     build = getattr(model, "_build", None)
     return dict(build.derived) if isinstance(build, FileBuild) else {}
+
+
+def fixed_fields(model: Model) -> list[str]:
+    """The arrays of a file that no parameter moves."""
+    if not isinstance(build := getattr(model, "_build", None), FileBuild):
+        return []
+    moving = set(build.keys.values())
+    return [
+        key
+        for key, recipe in build.recipes.items()
+        if isinstance(recipe, Recipe)
+        and recipe.shape
+        and all(moving.isdisjoint(program.keys) for _, program in recipe.parts)
+    ]
+
+
+def fixed_advice(fields: Sequence[str]) -> str:
+    return (
+        f"The file fixes {', '.join(fields)}. To vary such an array, write it as a formula of "
+        "entries under [parameters]."
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -87,7 +87,7 @@ class Decisions:
             if name not in columns and not table.has(header):
                 raise ModelError(
                     f"{table.name} has no column {name}, only {listed(table.headers)}. Say which "
-                    f"one holds it with columns={{{name!r}: ...}}."
+                    f"one holds it with columns={{{name!r}: ...}}, or --column {name}=HEADER."
                 )
         if len({table.find(header) for header in headers}) < len(headers):
             raise ModelError(f"{listed(labels)} must be different columns, not {listed(headers)}.")
@@ -147,7 +147,7 @@ class Decisions:
         caveats = self._caveats(free, flat, unlimited, allowed.any(axis=1) & ~counts.any(axis=1))
         if converged and np.isnan(errors).any():
             caveats.append(
-                "There are too few different decisions for covariance='outer'. Use 'hessian'."
+                "There are too few different decisions for the outer covariance. Use hessian."
             )
         errors[flat | idle | (not converged)] = np.nan
         errors[unlimited] = np.inf

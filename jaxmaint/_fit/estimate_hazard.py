@@ -214,6 +214,11 @@ def _read_lifetimes(
             "when watching began, and when it ended."
         )
     watched, caveats = end > start, []
+    if entry is None and table.has("entry"):
+        caveats.append(
+            "The column entry was not used, so every unit is taken as watched since new. If it "
+            "holds the ages at which watching began, name it in the option entry."
+        )
     if (instant := failed & ~watched).any():
         caveats.append(
             f"Left out {counted(int(instant.sum()), 'failure')} at the very age when watching "

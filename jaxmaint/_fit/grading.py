@@ -23,8 +23,8 @@ BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "unknown", *"-
 # Words whose order is beyond doubt. Any others need `conditions`.
 _LADDER = ("new", "excellent", "very good", "good", "fair", "poor", "very poor", "failed")
 _SUGGEST_BINS = (
-    "For a continuous score give bins=, the edges of a few conditions from best to worst, such as "
-    "bins=[100, 85, 70, 60, 0]."
+    "For a continuous score give the option bins: the edges of a few conditions from best to "
+    "worst, such as 100,85,70,60,0."
 )
 
 
@@ -183,7 +183,7 @@ def by_label(
     caveat = (
         f"Left out {counted(int(written.rows[strays].sum()), 'row')} whose {written.column!r} is "
         f"not in conditions: {listed(repr(_plain(written.labels[n])) for n in strays[:13])}. Add "
-        "these labels to conditions=, or to missing= if they mean no reading."
+        "these labels to the option conditions, or to missing if they mean no reading."
     )
     return Grading(conditions, grades, notes, (caveat,))
 
@@ -201,7 +201,8 @@ def _infer(
     if len(numbers) > _MOST_INFERRED:
         raise ModelError(
             f"{column} has {len(numbers):,} different values, from {numbers[0]:g} to "
-            f"{numbers[-1]:g}. {_SUGGEST_BINS} If each is a condition, list them in conditions=."
+            f"{numbers[-1]:g}. {_SUGGEST_BINS} If each is a condition, list them in the option "
+            "conditions."
         )
     if len(spelling) < 2:
         raise ModelError(
@@ -211,7 +212,7 @@ def _infer(
     if numbers and words:
         raise ModelError(
             f"{column} mixes numbers with {listed(map(repr, words))}. List the labels from best "
-            "to worst in conditions=, or give those that mean no reading in missing=."
+            "to worst in the option conditions, or give those that mean no reading in missing."
         )
     ends = [(key(a), key(b)) for a, b in moves]
     if numbers:
@@ -227,8 +228,8 @@ def _infer(
         else:
             raise ModelError(
                 f"{column} falls {counted(falls, 'time')} and rises {counted(rises, 'time')}, so "
-                "it is unclear which end is good. List the labels from best to worst in "
-                f"conditions=. The labels are {listed(map(_number, numbers), MOST_CONDITIONS)}."
+                "it is unclear which end is good. List the labels from best to worst in the option "
+                f"conditions. The labels are {listed(map(_number, numbers), MOST_CONDITIONS)}."
             )
         ordered = checked_conditions([_number(k) for k in sorted(numbers, reverse=high_is_good)])
         return ordered or (), note
@@ -237,7 +238,7 @@ def _infer(
         return tuple(spelling[k] for k in _LADDER if k in spelling), note
     raise ModelError(
         f"{column} holds words whose order is not certain: {listed(words, MOST_CONDITIONS)}. "
-        "List them from best to worst in conditions=."
+        "List them from best to worst in the option conditions."
     )
 
 
@@ -281,7 +282,7 @@ def by_bin(
         caveats.append(
             f"Left out {counted(int(written.rows[strays].sum()), 'row')} whose {written.column!r} "
             f"is not a number within bins: {listed(_plain(written.labels[n]) for n in strays[:13])}"
-            ". Widen bins=, or add these to missing= if they mean no reading."
+            ". Widen bins, or add these to the option missing if they mean no reading."
         )
     if high_is_good:
         caveats += _suspect_zeros(written, np.where(grades >= 0, scores, np.nan))
@@ -317,6 +318,6 @@ def _suspect_zeros(written: Written, scores: np.ndarray) -> list[str]:
         return []
     return [
         f"Column {written.column!r} drops to exactly 0 {len(sources):,} times, typically from "
-        f"{np.median(sources):g}. These are fitted as real falls; if 0 means no reading, pass "
-        "missing=[0]."
+        f"{np.median(sources):g}. These are fitted as real falls; if 0 means no reading, add it "
+        "to the option missing."
     ]

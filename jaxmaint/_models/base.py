@@ -17,7 +17,10 @@ from jaxmaint._models.source import Source
 
 
 def is_concrete(tree: PyTree) -> bool:
-    """Whether no leaf is being traced by `jit`, `vmap` or a derivative."""
+    """Whether no leaf is being traced by `jit`, `vmap` or a derivative.
+
+    Inside `jit`, even a concrete JAX array gives a traced comparison: make it NumPy first.
+    """
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

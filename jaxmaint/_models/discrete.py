@@ -172,7 +172,7 @@ class Discrete(Family):
         terminal = as_numbers("terminal_cost", terminal_cost)
         sizes: dict[str, Any] = dict(zip(self._state_axes(), self._shape, strict=True))
         require_shape("terminal_cost", terminal, **sizes)
-        if horizon is None and not (is_concrete(terminal) and not np.any(terminal)):
+        if horizon is None and not (is_concrete(terminal) and not np.asarray(terminal).any()):
             raise ModelError("terminal_cost needs a horizon.")
         if is_concrete(terminal):
             refuse("terminal_cost", ~np.isfinite(terminal), terminal, "is {}, but must be finite")

@@ -176,12 +176,12 @@ class RepairLimit(Family):
         _refuse_horizon(options, terminal_cost)
         if options.method != "value-iteration":
             return self._settle(self._problem(), np.float64(np.inf), options)
-        if is_concrete(self.discount_rate) and self.discount_rate == 0:
+        if is_concrete(self.discount_rate) and np.asarray(self.discount_rate) == 0:
             raise ModelError("discount_rate is 0, but value iteration needs it positive.")
         problem = self._problem()
         default = self._settle(problem, np.float64(np.inf), Options())
         solution = iterate_values(problem, default, options)
-        if is_concrete(solution) and solution.status == Status.UNSETTLED.value:
+        if is_concrete(solution) and int(solution.status) == Status.UNSETTLED:
             raise SolveError(
                 "Value iteration cannot bound this model: it needs positive costs (Condition 1), "
                 "and replacement to stay best once it is best (Condition 2). Use method='auto'.",
@@ -298,7 +298,7 @@ def _read_policy(policy: Any) -> tuple[Any, Any]:
     for key in policy.keys() - {"age_limit", "repair_limit"}:
         raise unknown("policy key", key, ["age_limit", "repair_limit"])
     age_limit, limit = as_number("age_limit", policy["age_limit"]), policy.get("repair_limit")
-    if is_concrete(age_limit) and not age_limit > 0:
+    if is_concrete(age_limit) and not float(age_limit) > 0:
         raise ModelError(f"age_limit is {age_limit:g}, but must be positive, or inf for never.")
     if limit is None or isinstance(limit, Curve):
         return age_limit, limit

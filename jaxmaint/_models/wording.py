@@ -1,4 +1,4 @@
-"""A discrete policy in words."""
+"""Policies and numbers in words."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -6,6 +6,11 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Whole and with separators where that is short, and otherwise to `digits` figures."""
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:,.{digits}g}"
 
 
 def runs(items: Sequence[Any]) -> Iterator[tuple[Any, int, int]]:

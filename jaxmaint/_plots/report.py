@@ -4,28 +4,25 @@ import base64
 import html
 import importlib.metadata
 import io
-import math
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib as mpl
-import numpy as np
 from matplotlib.figure import Figure
 
-from jaxmaint._analysis.sensitivity import sensitivity_table
+from jaxmaint._analysis.sensitivity import in_words, sensitivity_table
 from jaxmaint._engine.solution import Solution
 from jaxmaint._errors import ModelError, SolveError
 from jaxmaint._files.text import FilePath
 from jaxmaint._files.writing import atomic, check_destination, plain
 from jaxmaint._models.base import Model
 from jaxmaint._models.solving import built
+from jaxmaint._models.wording import number
 from jaxmaint._plots.policies import horizon_of, policy_figure
-from jaxmaint._plots.style import number
 from jaxmaint._plots.what_if import tornado_figure
 
 _OPEN_CLAUSES = 15  # the rest of a long rule is folded away
-_VARIES = {"all entries": " (factor on all entries)", "moves": " (factor on the chances of moving)"}
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -164,36 +161,6 @@ def _sensitivities(model: Model, solution: Solution, options: dict[str, Any]) ->
         return [_tag("p", "Left out: the costs above are not those of this model's optimum.")]
     if table.empty:
         return [_tag("p", "This model has no parameters.")]
-
-    def figure(x: float, digits: int) -> str:
-        return "undefined" if math.isnan(x) else number(x, digits)
-
-    has_ranges = table["low"].notna().any()
-    rows = [
-        [
-            f"{row.Index}{_VARIES.get(row.varies, '')}",
-            number(row.value, 7),
-            figure(row.derivative, 4) + " (one-sided)" * row.one_sided,
-            figure(row.elasticity, 3),
-            *[_range(row.low, row.high)] * int(has_ranges),
-        ]
-        for row in table.itertuples()
-    ]
-    header = ["Parameter", "Value", "Derivative", "Elasticity", "The policy stays best"]
-    meaning = (
-        "The derivative is the change in the cost for one unit more of a parameter, and the "
-        "elasticity its change in percent for 1% more. Both hold for small changes."
-    )
-    meaning += " Each range holds with the other parameters as they are." * int(has_ranges)
-    if table["one_sided"].any():
-        meaning += " Two policies tie, so a one-sided derivative holds in one direction only."
+    (header, *rows), notes = in_words(table)
     chart = _image(tornado_figure(table), "The elasticity of the cost for each parameter")
-    return [chart, _table(header[: len(rows[0])], rows), _note(meaning)]
-
-
-def _range(low: float, high: float) -> str:
-    if np.isnan(low):
-        return ""
-    if low == -np.inf:
-        return "at any value" if high == np.inf else f"up to {number(high, 6)}"
-    return f"from {number(low, 6)}" + f" to {number(high, 6)}" * bool(high < np.inf)
+    return [chart, _table(header, rows), _note(" ".join(notes))]

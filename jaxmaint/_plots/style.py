@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, MaxNLocator
 
 from jaxmaint._files.writing import plain
+from jaxmaint._models.wording import number
 
 BLUE, ORANGE, VERMILION, GREEN = "#0072B2", "#E69F00", "#D55E00", "#009E73"
 SKY, PURPLE, YELLOW, GREY = "#56B4E9", "#CC79A7", "#F0E442", "#777777"
@@ -40,11 +41,6 @@ def text(given: object, most: int = 26, *, wrap: int | None = None) -> str:
         shown = textwrap.fill(shown, wrap)
     # A legend drops a label that starts with an underscore.
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
-
-
-def number(value: float, digits: int = 4) -> str:
-    """Whole and with separators where that is short, and otherwise to `digits` figures."""
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:,.{digits}g}"
 
 
 class Figures(Formatter):

@@ -186,7 +186,8 @@ def _round(
     better = rates.replacement - linear.step.inside(values[1:], drive)
 
     # The error of each panel's step, before weighting.
-    blurred = linear.step.stiff | outlook.hidden | ((edges[:-1] >= seen.unseen) & ~effort.final)
+    unsurveyed = (edges[:-1] >= seen.unseen) & (not effort.final)
+    blurred = linear.step.stiff | outlook.hidden | unsurveyed
     blurred |= jnp.any(jnp.maximum(rates.operating, rates.failure) >= scale.price, -1)
     clock = jnp.where(endless, 0, jnp.abs(rate))  # derivatives need the weights resolved too
     coarse = jnp.where(
