@@ -4,7 +4,7 @@ import importlib.util
 import math
 
 import numpy as np
-from scipy import integrate, optimize
+from scipy import integrate, optimize, special
 from sweeps import scattered
 from timing import once, warm
 
@@ -37,11 +37,21 @@ def by_scipy(price, failure_cost, mean_quote, rho=0.1):
     return wear(age_limit) / rho, age_limit
 
 
+def optimality_gap(age, failure_cost, price=10, scale=5, rho=0.04):
+    """The first-order condition of age replacement under Weibull(2, scale), in closed form."""
+    shift = rho * scale / 2
+    worked = special.erf(age / scale + shift) - special.erf(shift)
+    worked *= scale * math.sqrt(math.pi) / 2 * math.exp(shift**2)
+    failed = 1 - np.exp(-rho * age - (age / scale) ** 2) - rho * worked
+    return (2 * age / scale**2 * worked - failed) * failure_cost / price - 1
+
+
 def row(work, model, settings, peer, their_answers, count, target):
-    """`their_answers` gives cost and age limit, or age limit alone, for the first `count`."""
+    """`their_answers` gives cost and age limit, or age limit alone, with NaN where it failed."""
     ours, compiling, results = warm(lambda: jm.sweep(model, settings, outputs="age_limit"))
     theirs, answers = min((once(their_answers) for _ in range(3)), key=lambda run: run[0])
     found = np.stack([results.cost[:count], results.age_limit[:count]])[-len(answers) :]
+    failed = np.isnan(answers).any(axis=0)
     return dict(
         work=work,
         ours=ours / COUNT,
@@ -49,7 +59,8 @@ def row(work, model, settings, peer, their_answers, count, target):
         theirs=theirs / count,
         target=target,
         compile=compiling,
-        difference=np.abs(answers / found - 1).max(),
+        difference=np.abs(answers / found - 1)[:, ~failed].max(),
+        note=f"the peer did not converge at {failed.sum()} settings" if failed.any() else "",
     )
 
 
@@ -66,13 +77,14 @@ def rows():
     from relife.lifetime_models import Weibull
     from relife.policies import AgeReplacementPolicy
 
-    costs = np.linspace(90, 890, COUNT)  # a range on which ReLife's Newton steps all converge
+    costs = np.linspace(90, 890, COUNT)
     model = jm.RepairLimit(hazard=jm.Weibull(2, 5), replacement_cost=10, discount_rate=0.04)
 
     def relife():
         policy = AgeReplacementPolicy(Weibull(2, 1 / 5))
         ages = policy.compute_optimal_ar(cf=10 + costs, cp=10.0, discounting_rate=0.04)
-        return np.reshape(ages, (1, -1))
+        ages = np.ravel(ages)
+        return np.where(abs(optimality_gap(ages, costs)) < 1e-6, ages, np.nan)[None]
 
     work = "age replacement, 10,000 failure costs"
     yield row(work, model, {"failure_cost": costs}, "ReLife, vectorised", relife, COUNT, None)

@@ -172,7 +172,11 @@ def _attempt(
         return attempt.solution.cost, attempt
 
     point = {name: (model.parameters | setting)[name] for name in request.gradients}
-    slopes, attempt = jax.grad(cost, has_aux=True)(point) if point else ({}, cost({})[1])
+    if len(point) == 1:  # forward mode compiles sooner and stores less
+        _, slope, attempt = jax.jvp(cost, (point,), (jax.tree.map(jnp.ones_like, point),), True)
+        slopes = dict.fromkeys(point, slope)
+    else:
+        slopes, attempt = jax.grad(cost, has_aux=True)(point) if point else ({}, cost({})[1])
     results = {name: getattr(attempt.solution, name) for name in request.outputs}
     results |= {f"d_cost_d_{name}": slope for name, slope in slopes.items()}
     results["status"] = results["status"].astype(jnp.int8)

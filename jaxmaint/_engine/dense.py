@@ -1,8 +1,9 @@
 """Problems whose policies give one dense chain over all states."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,6 +22,8 @@ from jaxmaint._engine.problem import (
 )
 from jaxmaint._engine.rows import normalise
 from jaxmaint._engine.solution import Status
+
+_MANY_TARGETS = 200
 
 
 class Mixed(Problem):
@@ -101,9 +104,26 @@ class Targeted(Problem):
         )
 
     def action_values(self, value: Values) -> ActionValues:
+        return self.action_cost + self._ahead(value)[:, None]
+
+    def _ahead(self, value: Values) -> Values:
         barred = value == jnp.inf
-        ahead = jnp.where(barred, jnp.inf, self.discounted(jnp.where(barred, 0, value)))
-        return self.action_cost + ahead[:, None]
+        return jnp.where(barred, jnp.inf, self.discounted(jnp.where(barred, 0, value)))
+
+    def greedy(self, value: Values, limit: Values | None = None) -> tuple[Values, Policy]:
+        """One action at a time, since writing out a large table of them takes most of a step."""
+        if self.row_length <= _MANY_TARGETS or jax.default_backend() != "cpu":
+            return super().greedy(value, limit)
+
+        def offer(found: tuple[Values, Policy], action: Any) -> tuple[tuple, None]:
+            option = action[1] + action[2][None]
+            taken = option <= (found[0] if limit is None else limit)
+            return (jnp.minimum(found[0], option), jnp.where(taken, action[0], found[1])), None
+
+        shape = jnp.broadcast_shapes(value.shape, self.action_cost.shape[1:], self.discount.shape)
+        start = jnp.full(shape, jnp.inf, value.dtype), jnp.zeros(shape, jnp.int32)
+        actions = jnp.arange(self.row_length, dtype=jnp.int32), self.action_cost, self._ahead(value)
+        return lax.scan(offer, start, actions)[0]
 
     def choose(self, action_values: ActionValues, limit: Values) -> Policy:
         """The highest action whose value is at most `limit`: the smallest move."""

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 Ufunc = Any  # such as jnp.add, whose stub is not that of jnp.ufunc
 
 # XLA vectorises a short run of elementwise steps much better than a reduction over a leading axis.
-_SHORT_AXIS = 16
+_SHORT_AXIS = 24
 
 
 def lanes_for(entries: int) -> int:

@@ -92,6 +92,12 @@ class Problem(eqx.Module):
         index = positions(count, action_values.ndim)
         return fold(jnp.minimum, jnp.where(action_values <= limit[None], index, count - 1))
 
+    def greedy(self, value: Values, limit: Values | None = None) -> tuple[Values, Policy]:
+        """The least of the action values, and the choice within `limit`, by default that least."""
+        options = self.action_values(value)
+        best = fold(jnp.minimum, options)
+        return best, self.choose(options, best if limit is None else limit)
+
     def settle(self, chosen: Values) -> Values:
         """The values of the states, given the value of the action chosen at each inspection."""
         return chosen

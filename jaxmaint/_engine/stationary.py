@@ -19,7 +19,7 @@ _PACES = {
     "value-iteration": Pace(sweeps=0, damping=0.25, window=1000, shrink=0.5),
     "modified-policy-iteration": Pace(sweeps=20, damping=0.25, window=50, shrink=0.5),
     # On a large dense problem that mixes quickly, a few dozen products beat one factorisation.
-    "auto": Pace(sweeps=5, damping=0.0, window=8, shrink=0.01),
+    "auto": Pace(sweeps=0, damping=0.0, window=40, shrink=0.01),
 }
 _LARGE = 200
 

@@ -16,7 +16,7 @@ from jaxmaint._engine.accuracy import (
     rounding,
     tie_width,
 )
-from jaxmaint._engine.lanes import first, fold, lane_count, largest, over, per_lane, spread
+from jaxmaint._engine.lanes import first, lane_count, largest, over, per_lane, spread
 from jaxmaint._engine.policy_iteration import policy_iteration
 from jaxmaint._engine.problem import Codes, Flags, Problem, Values
 from jaxmaint._engine.solution import Status
@@ -60,8 +60,7 @@ def value_iteration(
 
     def step(state: _State) -> _State:
         value, steps = state.value, state.steps + 1
-        options = problem.action_values(value)
-        best = fold(jnp.minimum, options)
+        best, policy = problem.greedy(value)
         updated = problem.settle(best)
         change, size = updated - value, largest(value)
         gain = (per_lane(jnp.minimum, change) + per_lane(jnp.maximum, change)) / 2
@@ -74,7 +73,6 @@ def value_iteration(
 
         moved = relax(value, updated)
         if pace.sweeps:
-            policy = problem.choose(options, best)
             moved = lax.fori_loop(
                 0, pace.sweeps, lambda _, x: relax(x, problem.follow(policy, x)), moved
             )
@@ -89,10 +87,9 @@ def value_iteration(
     start = _State(zeros, never, never, never, jnp.zeros(lanes, jnp.int32), no, no)
     end = lax.while_loop(lambda state: ~finished(state).all(), step, start)
 
-    options = problem.action_values(end.value)
-    best = fold(jnp.minimum, options)
+    best, _ = problem.greedy(end.value)
     width = tie_width(problem, best, over(end.gain, best), end.value, target)
-    policy = problem.choose(options, best + width)
+    _, policy = problem.greedy(end.value, best + width)
     precision = precision_status(problem, end.gain, end.value, end.error, tol)
     status = jnp.where(end.converged, precision, int(Status.STEP_LIMIT))
     iterated = Iterate(policy, end.gain, end.value, end.error, status, end.steps)
