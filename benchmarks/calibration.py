@@ -1,4 +1,4 @@
-"""The bus fit beside econirl's exact estimators, and fits to a million rows.
+"""The bus fit beside econirl's fastest exact estimator, and fits to a million rows.
 
     python benchmarks/calibration.py [DATA_FOLDER]
 
@@ -21,44 +21,46 @@ COLUMNS = {"condition": "state", "action": "decision"}
 STEPS = np.array([1682, 2555, 55]) / 4292
 
 
+# Each of these builds its model, and gives a function that fits it from a start of no costs. A fit
+# gives RC and theta, then their standard errors.
+
+
 def ours(records):
-    """RC and theta, then their standard errors, from the start that econirl takes: no costs."""
     import jaxmaint as jm
 
     model = jm.example("bus-engine").replace(RC=0, theta=0)
-    fit = jm.calibrate(model, records, free=["RC", "theta"], columns=COLUMNS)
-    return [*fit.parameters.values(), *fit.standard_errors.values()]
+
+    def fit():
+        found = jm.calibrate(model, records, free=["RC", "theta"], columns=COLUMNS)
+        return [*found.parameters.values(), *found.standard_errors.values()]
+
+    return fit
 
 
-def econirl(estimator, records, **options):
-    from econirl import estimators
+def econirl(records):
+    """MPEC: its other exact estimators, NFXP and NPL, take several times as long."""
+    from econirl.core.types import DDCProblem, TrajectoryPanel
     from econirl.datasets import rust_bus_reward_spec
+    from econirl.estimation.mpec import MPECEstimator
 
     keep = sum(p * np.eye(90)[np.minimum(np.arange(90) + n, 89)] for n, p in enumerate(STEPS))
-    fit = getattr(estimators, estimator)(
-        n_states=90,
-        discount=0.9999,
-        utility=rust_bus_reward_spec(90),
-        se_method="asymptotic",
-        **options,
-    )
-    fit.fit(
-        records.assign(replaced=(records["decision"] == "replace").astype(int)),
-        state="state",
-        action="replaced",
-        id="bus",
-        transitions=np.stack([keep, np.tile(keep[0], (90, 1))]),
-    )
-    units = {"replacement_cost": 1, "operating_cost": 1000}
-    return [float(found[n]) * unit for found in (fit.params_, fit.se_) for n, unit in units.items()]
+    records = records.assign(replaced=(records["decision"] == "replace").astype(int))
+    given = {
+        "panel": TrajectoryPanel.from_dataframe(records, "state", "replaced", "bus"),
+        "utility": rust_bus_reward_spec(90),
+        "problem": DDCProblem(num_states=90, num_actions=2, discount_factor=0.9999),
+        "transitions": np.stack([keep, np.tile(keep[0], (90, 1))]),
+    }
+
+    def fit():
+        found = MPECEstimator().estimate(**given)
+        pairs = found.parameters, found.standard_errors
+        return [float(x) for theta, price in pairs for x in (price, 1000 * theta)]
+
+    return fit
 
 
-# Both of econirl's reach the maximum likelihood; its one-step estimators only come near it.
-FITS = {
-    "jaxmaint": ours,
-    "econirl NFXP": lambda records: econirl("NFXP", records),
-    "econirl NPL": lambda records: econirl("CCP", records, num_policy_iterations=-1),
-}
+FITS = {"jaxmaint": ours, "econirl, MPEC": econirl}
 
 
 def timed(work, repeats):
@@ -93,7 +95,7 @@ def whole_process(name, path):
         printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         return json.loads(printed.splitlines()[-1])
 
-    return None, *timed(run, 1)[1:]
+    return None, *timed(run, 3)[1:]
 
 
 def simulated_buses(buses, months):
@@ -126,14 +128,16 @@ def rows(data_folder):
         path = Path(folder) / "records.csv"
         records.to_csv(path, index=False)
         records = pd.read_csv(path)
-        warm = {name: timed(lambda name=name: FITS[name](records), 3) for name in names}
+        warm = {name: timed(FITS[name](records), 5) for name in names}
         work = f"Bus fit with standard errors, {source}"
         yield row(f"{work}, warm", warm.pop("jaxmaint"), warm, target=10)
         whole = {name: whole_process(name, path) for name in names}
         yield row(f"{work}, whole process", whole.pop("jaxmaint"), whole, target=1)
 
         simulated_buses(5000, 200).to_csv(path, index=False)
-        yield row("Calibrate to a million simulated decisions in CSV", timed(lambda: ours(path), 1))
+        yield row(
+            "Calibrate to a million simulated decisions in CSV", (None, *timed(ours(path), 1)[1:])
+        )
         simulated_inspections(125_000, 8).to_csv(path, index=False)
         columns = {"unit": "unit", "time": "year", "condition": "grade", "conditions": range(5)}
         times = timed(lambda: jm.estimate(path, **columns), 1)
@@ -142,7 +146,7 @@ def rows(data_folder):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--fit"]:
-        print(json.dumps(FITS[sys.argv[2]](pd.read_csv(sys.argv[3]))))
+        print(json.dumps(FITS[sys.argv[2]](pd.read_csv(sys.argv[3]))()))
     else:
         for found in rows(sys.argv[1] if sys.argv[1:] else None):
             print(json.dumps(found), flush=True)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 from quantecon_forms import best_time, dense, pairs
-from timing import warm
+from timing import once, warm
 
 import jaxmaint as jm
 from jaxmaint._files.examples import example_text
@@ -91,8 +91,10 @@ def own_vmap_row(model):
 
 def gradient_row(model):
     table = scattered(MAIN, 200_000)
-    plain, *_ = warm(lambda: jm.sweep(model, table))
-    ours, compiling, _ = warm(lambda: jm.sweep(model, table, gradients=model.parameters))
+    runs = [lambda g=g: jm.sweep(model, table, gradients=g) for g in ((), model.parameters)]
+    _, compiling, _ = warm(runs[1], repeats=1)
+    # In turns, so that a busy machine slows both alike.
+    plain, ours = np.min([[once(run)[0] for run in runs] for _ in range(4)], axis=0)
     return dict(
         work=f"limited-repairs, scattered, all {len(model.parameters)} gradients",
         ours=ours / len(table),

@@ -78,3 +78,20 @@ def test_a_batch_equals_its_members(maker):
         rate = batch.cost[index] if index % 3 == 2 else 0
         value, _ = bellman(models[index], batch.value[index])
         np.testing.assert_allclose(value - rate, batch.value[index], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("discount", [0.8, 1])
+def test_a_large_partial_repair_model_with_many_ties(discount):
+    rng, count = np.random.default_rng(0), 210
+    transition = rng.dirichlet(np.ones(count), count // 2).repeat(2, axis=0)  # twins, which tie
+    model = jm.PartialRepair(
+        transition=transition,
+        operating_cost=rng.normal(size=count // 2).repeat(2),
+        repair_cost=rng.integers(0, 3, (count, count)),
+        discount=discount,
+    )
+    solution, exact = jm.solve(model), jm.solve(model, method="policy-iteration")
+    value, _ = bellman(model, solution.value)
+    rate = solution.cost if discount == 1 else 0
+    np.testing.assert_allclose(value - rate, solution.value, rtol=0, atol=2e-8)
+    np.testing.assert_array_equal(solution.policy, exact.policy)
