@@ -137,6 +137,15 @@ def test_costs_are_recovered_from_simulated_decisions(case):
     assert all(error < 0.1 * true[name] for name, error in fit.standard_errors.items())
 
 
+def test_errors_that_another_kind_contradicts_get_a_warning():
+    """A short life seldom nears a replacement, so these records say little about its cost."""
+    found = EXPERIMENT["fits"]("limited-repairs", 2, "sandwich")
+    next(found)
+    with pytest.warns(jm.ModelWarning, match="may be far too small"):
+        fit = next(found)
+    assert abs(EXPERIMENT["errors"]("limited-repairs", [fit])).min() > 4
+
+
 def test_the_intervals_cover():
     misses = EXPERIMENT["errors"]("mdp", EXPERIMENT["fits"]("mdp", 150))
     assert 0.91 <= (abs(misses) < 1.96).mean() <= 0.985

@@ -19,6 +19,7 @@ from jaxmaint._fit.search import End, Objective, Point, Vector
 from jaxmaint._fit.wording import counted, listed, printable
 
 COVARIANCES = ("hessian", "outer", "sandwich")
+_DISAGREEMENT = 3  # the kinds of standard error agree on ample data from the model itself
 _UNSEEN = 1e-3  # a choice never made, and expected less often than this, carries no information
 _CLOSE = 0.01  # standard errors from the maximum, at most, in a fit that has converged
 
@@ -135,12 +136,13 @@ class Decisions:
         inverse = inverse_within(point.curvature, basis)
         converged = bool(point.gradient @ inverse @ point.gradient <= _CLOSE**2)
         outer = np.einsum("as,asp,asq->pq", counts, scores, scores, optimize=True)
-        covariance = {
+        covariances = {
             "hessian": inverse,
             "outer": inverse_within(outer, basis),
             "sandwich": inverse @ outer @ inverse,
-        }[self._covariance]
-        errors = np.sqrt(np.abs(np.diag(covariance)))
+        }
+        kinds = {kind: np.sqrt(np.abs(np.diag(matrix))) for kind, matrix in covariances.items()}
+        errors = kinds[self._covariance]
 
         flat &= ~unused(point, free)
         unlimited &= converged
@@ -151,6 +153,12 @@ class Decisions:
             )
         errors[flat | idle | (not converged)] = np.nan
         errors[unlimited] = np.inf
+        if (narrow := _DISAGREEMENT * errors < np.fmax.reduce(list(kinds.values()))).any():
+            caveats.append(
+                f"The standard errors of {listed(names(free, narrow), 30)} may be far too small: "
+                f"another kind of covariance gives over {_DISAGREEMENT} times as much. Too few "
+                "decisions were close calls, or the model does not describe them."
+            )
         shaped = (x.reshape(self._shape) for x in (self._counts, expected))
         tally = Tally(self._family.actions, self._axes, *shaped)
         return Verdict(converged, flat, unlimited, errors, caveats, -float(point.loss), tally)
