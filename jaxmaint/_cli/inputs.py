@@ -63,6 +63,7 @@ def open_model(args: Namespace, out: Collection[str] = TABLE_SUFFIXES) -> Model:
     """`begin`, then MODEL with each --set applied."""
     begin(args, out)
     name = args.model
+    model: Model
     if name in example_names() and not os.path.isfile(name):
         model = example(name)
     elif os.path.exists(name) or re.search(r"[./\\]", name):
