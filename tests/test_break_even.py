@@ -124,5 +124,5 @@ def test_refusals(name, low, high, message):
 
 
 def test_repair_limit_is_pointed_to_sweep():
-    with pytest.raises(jm.ModelError, match="Use sweep"):
+    with pytest.raises(jm.ModelError, match="sweep with the output age_limit"):
         jm.break_even(jm.example("repair-limit"), "failure_cost", 0, 10)

@@ -19,7 +19,8 @@ _PACES = {
     "value-iteration": Pace(sweeps=0, damping=0.25, window=1000, shrink=0.5),
     "modified-policy-iteration": Pace(sweeps=20, damping=0.25, window=50, shrink=0.5),
     # On a large dense problem that mixes quickly, a few dozen products beat one factorisation.
-    "auto": Pace(sweeps=0, damping=0.0, window=40, shrink=0.01),
+    # The tolerance follows the largest value, so it is polished for a new unit's far smaller cost.
+    "auto": Pace(sweeps=0, damping=0.0, window=40, shrink=0.01, polish=3),
 }
 _LARGE = 200
 

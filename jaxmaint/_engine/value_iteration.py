@@ -29,6 +29,7 @@ class Pace(NamedTuple):
     damping: float  # the share of each step held back, without which a periodic chain never settles
     window: int  # steps in which the error must fall ...
     shrink: float  # ... by this factor
+    polish: int = 0  # steps to take after the tolerance is met
 
 
 class _State(NamedTuple):
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     error: PerLane
     checkpoint: PerLane
     steps: Codes
+    close_steps: Codes
     converged: Flags
     stalled: Flags
 
@@ -67,9 +69,11 @@ def value_iteration(
         error = rate_error(problem, change, gain, size)
         # Aim inside the tolerance, which must also cover the last rounding of the values.
         allowed = target / 2 * largest(rates(problem, over(gain, value), value))
-        converged = error <= jnp.maximum(allowed, 1.25 * rounding(problem, size + jnp.abs(gain)))
+        close = error <= jnp.maximum(allowed, 1.25 * rounding(problem, size + jnp.abs(gain)))
+        close_steps = state.close_steps + close
+        converged = close & ((close_steps > pace.polish) | (steps >= max_steps))
         due = steps % pace.window == 1
-        stalled = ~converged & (jnp.isnan(error) | due & ~(error < pace.shrink * state.checkpoint))
+        stalled = ~close & (jnp.isnan(error) | due & ~(error < pace.shrink * state.checkpoint))
 
         moved = relax(value, updated)
         if pace.sweeps:
@@ -78,13 +82,14 @@ def value_iteration(
             )
         value = jnp.where(over(converged, value), value, moved)
         checkpoint = jnp.where(due, error, state.checkpoint)
-        new = _State(value, gain, error, checkpoint, steps, converged, stalled)
+        new = _State(value, gain, error, checkpoint, steps, close_steps, converged, stalled)
         return jax.tree.map(lambda a, b: jnp.where(over(finished(state), a), a, b), state, new)
 
     lanes = lane_count((problem, skip, max_steps))
     never, no = jnp.full(lanes, jnp.inf, float), jnp.zeros(lanes, bool)
     zeros = spread(jnp.zeros_like(problem.action_cost[0]), lanes)
-    start = _State(zeros, never, never, never, jnp.zeros(lanes, jnp.int32), no, no)
+    counts = jnp.zeros(lanes, jnp.int32)
+    start = _State(zeros, never, never, never, counts, counts, no, no)
     end = lax.while_loop(lambda state: ~finished(state).all(), step, start)
 
     best, _ = problem.greedy(end.value)
