@@ -1,6 +1,6 @@
 """`python -m jaxmaint` is the `jaxmaint` command."""
 
-from jaxmaint._cli import main
+from jaxmaint._cli import process
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(process())

@@ -1,5 +1,6 @@
 """The `jaxmaint` command. JAX is imported only once a command needs it."""
 
+import gc
 import importlib
 import os
 import sys
@@ -37,6 +38,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
     return code or 0
+
+
+def process() -> int:
+    """`main` as a whole process, spared the collector's walks through all that JAX builds."""
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    return code
 
 
 def _tell(label: str, message: Any) -> None:
