@@ -25,6 +25,8 @@ COMMANDS = [
 def rows():
     with tempfile.TemporaryDirectory() as folder:
         for work, command, target in COMMANDS:
-            elapsed, peak = process("-m", "jaxmaint", *command.split(), cwd=folder)
+            repeats = 1 if "--store" in command else 3  # a second run would only resume
+            words = "-m", "jaxmaint", *command.split()
+            elapsed, peak = min(process(*words, cwd=folder) for _ in range(repeats))
             note = f"peak {peak:.2f} GB" + (f"; target {target}" if target else "")
             yield dict(work=work, ours=elapsed, note=note)
