@@ -28,43 +28,29 @@ def age_dependent(ages, count=20):
     )
 
 
-def row(work, build, argument, encoding, target):
+def beside_quantecon(work, model, encoding, repeats, their_repeats):
     import quantecon_forms  # here, so that the process measured below does not load it
 
-    model = build(argument)
-    ours, compiling, solution = warm(lambda: jm.solve(model), repeats=10)
+    ours, compiling, solution = warm(lambda: jm.solve(model), repeats)
     encodings = [getattr(quantecon_forms, encoding)]
-    theirs, peer, (cost,) = quantecon_forms.best_time([model], encodings, 10 if target else 1)
+    theirs, peer, (cost,) = quantecon_forms.best_time([model], encodings, their_repeats)
+    difference = abs(float(solution.cost) / cost - 1)
+    found = dict(work=work, ours=ours, peer=peer, theirs=theirs, compile=compiling)
+    return found | {"difference": difference}, solution
+
+
+def row(work, build, argument, encoding, target):
+    found, solution = beside_quantecon(work, build(argument), encoding, 10, 10 if target else 1)
     script = "import jax, single; jax.config.update('jax_enable_x64', True); "
     script += f"single.jm.solve(single.{build.__name__}({argument}))"
     _, peak = process("-c", script, cwd=Path(__file__).parent)
-    return dict(
-        work=work,
-        ours=ours,
-        peer=peer,
-        theirs=theirs,
-        target=target,
-        compile=compiling,
-        difference=abs(float(solution.cost) / cost - 1),
-        note=f"{solution.steps} steps; the process peaks at {peak:.2f} GB",
-    )
-
-
-def single_row():
-    import quantecon_forms
-
-    model = jm.example("limited-repairs")._built()
-    ours, compiling, solution = warm(lambda: jm.solve(model), repeats=50)
-    theirs, peer, (cost,) = quantecon_forms.best_time([model], [quantecon_forms.dense], 50)
-    difference = abs(float(solution.cost) / cost - 1)
-    work = "limited-repairs, one plain `solve`"
-    return dict(
-        work=work, ours=ours, peer=peer, theirs=theirs, compile=compiling, difference=difference
-    )
+    note = f"{solution.steps} steps; the process peaks at {peak:.2f} GB"
+    return found | {"target": target, "note": note}
 
 
 def rows():
-    yield single_row()
+    small = jm.example("limited-repairs")._built()
+    yield beside_quantecon("limited-repairs, one plain `solve`", small, "dense", 50, 50)[0]
     work = "partial-repair, 1,001 conditions, discount"
     yield row(f"{work} 0.9", partial_repair, 0.9, "half_steps", 5)
     yield row(f"{work} 0.9999", partial_repair, 0.9999, "half_steps", None)
